@@ -1,0 +1,1 @@
+"""The numerics: arrays in, arrays or small frozen records out. No AnnData, no plots."""

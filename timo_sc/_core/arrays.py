@@ -1,0 +1,69 @@
+"""Array types, and the few group-wise operations that the rest of the core shares."""
+
+from __future__ import annotations
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+Floats: TypeAlias = NDArray[np.floating[Any]]
+Ints: TypeAlias = NDArray[np.integer[Any]]
+Mask: TypeAlias = NDArray[np.bool_]
+
+_ROWS_AT_ONCE = 1 << 16
+
+
+def members(labels: Ints, n_labels: int) -> list[Ints]:
+    """List the positions that carry each label. Negative labels belong nowhere."""
+    order = np.argsort(labels, kind="stable")
+    bounds = np.searchsorted(labels[order], np.arange(n_labels + 1))
+    return [order[bounds[i] : bounds[i + 1]] for i in range(n_labels)]
+
+
+def indicator(labels: Ints, n_labels: int, weights: Floats | None = None) -> sparse.csc_array:
+    """Build the labels × items matrix that sums items by label."""
+    n = len(labels)
+    data = np.ones(n) if weights is None else weights
+    return sparse.csc_array((data, labels, np.arange(n + 1)), shape=(n_labels, n))
+
+
+def group_means(points: Floats, labels: Ints, n_labels: int) -> Floats:
+    """Average the rows of each label in float64, without a float64 copy of all the rows."""
+    sums = np.zeros((n_labels, points.shape[1]))
+    for start in range(0, len(points), _ROWS_AT_ONCE):
+        rows = slice(start, start + _ROWS_AT_ONCE)
+        sums += indicator(labels[rows], n_labels) @ points[rows]
+    return sums / np.maximum(np.bincount(labels, minlength=n_labels), 1)[:, None]
+
+
+def cross_count(rows: Ints, columns: Ints, shape: tuple[int, int], weights: Floats | None = None) -> Floats:
+    """Count, or sum the weights of, the items in each combination of two labels."""
+    flat = rows.astype(np.int64) * shape[1] + columns
+    return np.bincount(flat, weights, minlength=shape[0] * shape[1]).reshape(shape).astype(float)
+
+
+def divide(numerator: Floats, denominator: Floats | Ints | float) -> Floats:
+    """Divide, with NaN where the denominator is 0."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return np.where(denominator == 0, np.nan, numerator / denominator)
+
+
+def canonical_order(points: Floats) -> Ints:
+    """Sort points along a fixed oblique line, so that seeded work does not depend on their order."""
+    return np.argsort(np.einsum("ij,j->i", points, np.sqrt(np.arange(2.0, points.shape[1] + 2))), kind="stable")
+
+
+def standardised(points: Floats) -> Floats:
+    """Centre and scale points as a whole, so that float32 resolves the distances between them."""
+    probe = points[:: max(1, len(points) // 256)].astype(np.float64)
+    centre = np.median(probe, axis=0)
+    spread = np.abs(probe - centre)
+    scale = np.median(spread[spread > 0]) if spread.any() else 1.0
+    out = np.empty(points.shape, np.float32)
+    for start in range(0, len(points), _ROWS_AT_ONCE):
+        rows = slice(start, start + _ROWS_AT_ONCE)
+        # The clip keeps the squared distance to a wild outlier finite in float32.
+        out[rows] = np.clip((points[rows] - centre) / scale, -1e12, 1e12)
+    return out

@@ -1,0 +1,87 @@
+"""The one place that turns an AnnData and the user's arguments into a checked time course."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+from anndata import AnnData
+
+from ._input import arguments, obs
+from ._input.embedding import Embedding, Representation, read_embedding
+from ._input.timeline import Timeline, find_time_key, locate, read_timeline, storable, time_codes
+from ._report import InputError
+
+MAX_ENTRIES = 500_000_000
+
+
+@dataclass(frozen=True)
+class Course:
+    """Ordered time points, cell types if there are any, and an embedding."""
+
+    adata: AnnData
+    time_key: str
+    timeline: Timeline
+    order_given: bool
+    types: obs.Labels | None
+    use_rep: Representation
+    n_pcs: int | None
+
+    @cached_property
+    def embedding(self) -> Embedding:
+        """The checked embedding. It is read on first use, since that may mean a PCA: cheap refusals come first."""
+        return read_embedding(self.adata, self.timeline, self.use_rep, self.n_pcs)
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """What later steps need to read the same course again."""
+        keys = self.embedding.keys
+        return {
+            "time_key": self.time_key,
+            "time_points": storable(self.timeline.labels) if self.order_given or self.embedding.per_pair else None,
+            "groupby": self.types and self.types.key,
+            "use_rep": keys if self.embedding.per_pair else keys[0],
+            "n_pcs": self.embedding.n_pcs,
+        }
+
+    def check_size(self, counts: Sequence[int], remedy: str) -> None:
+        """Refuse numbers of metacells per time point that would make a coupling too large."""
+        for pair, (rows, columns) in enumerate(pairwise(counts)):
+            if int(rows) * int(columns) > MAX_ENTRIES:
+                raise InputError(
+                    f"The coupling {self.timeline.pair_name(pair)} would have {rows:,} × {columns:,} entries, "
+                    f"above the limit of 5e8 ({MAX_ENTRIES:,}). {remedy}"
+                )
+
+
+def read_course(
+    adata: AnnData,
+    time_key: str | None,
+    *,
+    groupby: str | None,
+    use_rep: Representation,
+    n_pcs: int | None,
+    time_points: Sequence[Any] | None,
+    earlier: Mapping[str, Any] | None = None,
+) -> Course:
+    """Read a course. What the user leaves open comes from the `earlier` step's record, or is looked for."""
+    if earlier:
+        time_key = earlier["time_key"] if time_key is None and obs.has_column(adata, earlier["time_key"]) else time_key
+        groupby = earlier["groupby"] if groupby is None and obs.has_column(adata, earlier["groupby"]) else groupby
+        if use_rep is None:
+            use_rep, n_pcs = earlier["use_rep"], earlier["n_pcs"] if n_pcs is None else n_pcs
+            if not isinstance(use_rep, str):
+                use_rep = dict(zip(pairwise(earlier["time_points"]), earlier["use_rep"], strict=True))
+        if time_points is None and time_key == earlier["time_key"] and earlier["time_points"] is not None:
+            present = time_codes(obs.column(adata, earlier["time_key"], "time_key"))[1]
+            time_points = [label for label in earlier["time_points"] if locate(label, present) is not None] or None
+    if n_pcs is not None:
+        n_pcs = arguments.count("n_pcs", n_pcs)
+    if time_key is None:
+        time_key = find_time_key(adata)
+    types = None if groupby is None else obs.types(adata, groupby)
+    timeline = read_timeline(adata, time_key, time_points)
+    return Course(adata, time_key, timeline, time_points is not None, types, use_rep, n_pcs)

@@ -1,0 +1,210 @@
+"""From a time column to ordered time points."""
+
+from __future__ import annotations
+
+import datetime as dt
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .._core.arrays import Floats, Ints, members
+from .._report import InputError, NotFoundError, listing, note, warn
+from . import obs, time_grammar
+from .time_grammar import Span, UnorderedError, normalised
+
+MAX_TIME_POINTS = 500
+
+_USUAL_NAME = re.compile(
+    r"(dev|developmental|development|embryonic|collection)?(time|day|stage|hour|week|tp|hpf|dpf)s?(point|info|label)?s?"
+)
+_TIME_LIKE = re.compile(r"time|day|stage|hour|week|month|date|(^|[^a-z])(age|t|tp|hpf|dpf)($|[^a-z])")
+_SPELT_MISSING = {"", "nan", "na", "n/a", "<na>", "nat", "none", "null"}
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """The user's time labels in order, and the positions of the cells of each."""
+
+    labels: list[Any]
+    cells: list[Ints]
+
+    def find(self, label: object, argument: str) -> int:
+        """Look a time point up, however its label is typed."""
+        position = locate(label, self.labels)
+        if position is None:
+            raise NotFoundError(f"`{argument}={label!r}` is not a time point. Choose from {listing(self.labels, 500)}.")
+        return position
+
+    def span(self, source: object, target: object) -> tuple[int, int]:
+        """Look up an earlier and a later time point."""
+        first, last = self.find(source, "source"), self.find(target, "target")
+        if first >= last:
+            raise InputError(f"`source={source!r}` must come before `target={target!r}` in {listing(self.labels, 500)}.")
+        return first, last
+
+    def pair_name(self, pair: int) -> str:
+        """Name a consecutive pair in a message."""
+        return f"{self.labels[pair]} → {self.labels[pair + 1]}"
+
+    def gaps(self) -> Floats:
+        """Measure the time between consecutive points, NaN where the labels do not tell."""
+        try:
+            spans = _spans(self.labels)
+        except UnorderedError:
+            return np.full(len(self.labels) - 1, np.nan)
+        gaps = np.array([float(b.low + b.high) / 2 - float(a.low + a.high) / 2 for a, b in pairwise(spans)])
+        same_phase = [(a.phase or 0) == (b.phase or 0) for a, b in pairwise(spans)]
+        return np.where(np.isfinite(gaps) & (gaps > 0) & same_phase, gaps, np.nan)
+
+
+def find_time_key(adata: AnnData) -> str:
+    """Find the one column with a usual name for time."""
+    columns = [name for name in adata.obs.columns if isinstance(name, str)]
+    usual = [name for name in columns if _USUAL_NAME.fullmatch(re.sub(r"[\W_]", "", name.casefold()))]
+    if len(usual) == 1:
+        note(f"using obs[{usual[0]!r}] as time")
+        return usual[0]
+    candidates = usual or [name for name in columns if _TIME_LIKE.search(name.casefold())] or columns
+    raise InputError(f"Cannot tell which column of `adata.obs` is time. Pass `time_key=`; candidates: {listing(candidates)}.")
+
+
+def time_codes(values: pd.Series) -> tuple[Ints, list[Any]]:
+    """Split a time column into codes and labels. Text that stands for a missing value gets code -1."""
+    codes, labels = obs.factorize(values)
+    real = np.array([not (isinstance(label, str) and normalised(label) in _SPELT_MISSING) for label in labels] + [False])
+    return np.where(real, np.cumsum(real) - 1, -1).astype(np.int32)[codes], [x for x, r in zip(labels, real, strict=False) if r]
+
+
+def read_timeline(adata: AnnData, key: str, time_points: Sequence[Any] | None) -> Timeline:
+    """Order the time points of a column, or take those that the user lists."""
+    values = obs.column(adata, key, "time_key")
+    codes, labels = time_codes(values)
+    if time_points is not None:
+        order = _selected(key, labels, time_points)
+        _check_count(key, len(order), None)
+    else:
+        _check_count(key, len(labels), np.count_nonzero(codes >= 0))
+        order = _inferred(key, labels, ordered=bool(getattr(values.dtype, "ordered", False)))
+    _check_spellings(key, labels, order)
+    if n_missing := np.count_nonzero(codes < 0):
+        warn(f"{n_missing} cells have no time in obs[{key!r}]. They are left out, and their results are NaN.")
+    note("time order: " + " < ".join(str(labels[i]) for i in order))
+    cells = members(codes, len(labels))
+    return Timeline([labels[i] for i in order], [cells[i] for i in order])
+
+
+def sort(labels: list[Any]) -> list[int]:
+    """Give the positions of labels in time order."""
+    spans = _spans(labels)
+    order = sorted(range(len(labels)), key=lambda i: spans[i].rank)
+    for i, j in pairwise(order):
+        a, b = spans[i], spans[j]
+        if a.rank == b.rank:
+            raise UnorderedError(f"{listing([labels[i], labels[j]])} are two spellings of one time")
+        if a.phase == b.phase and b.high < a.high:
+            raise UnorderedError(f"{listing([labels[j]])} lies inside {listing([labels[i]])}")
+    return order
+
+
+def locate(label: object, labels: list[Any]) -> int | None:
+    """Find a label as it is, by its text, or by the time that it stands for."""
+    text = str(label)
+    for form in (str, lambda value: normalised(str(value))):
+        if len(matches := [i for i, known in enumerate(labels) if form(known) == form(text)]) == 1:
+            return matches[0]
+    matches = [i for i, known in enumerate(labels) if _same_time(label, known)]
+    return matches[0] if len(matches) == 1 else None
+
+
+def storable(labels: list[Any]) -> list[Any]:
+    """Give labels the form that they are saved in: numbers, or else their text."""
+    return list(labels) if all(isinstance(label, int | float) for label in labels) else [str(label) for label in labels]
+
+
+def _same_time(a: object, b: object) -> bool:
+    try:
+        first, second = _spans([a, b])
+    except UnorderedError:
+        return False
+    return first.rank == second.rank
+
+
+def _spans(labels: list[Any]) -> list[Span]:
+    if all(isinstance(label, Real) for label in labels):
+        if stray := [label for label in labels if not math.isfinite(label)]:
+            raise UnorderedError(f"no time can be read from {listing(stray)}")
+        # Floats that differ only by rounding, as 0.1 + 0.2 and 0.3 do, are one time.
+        values = [float(f"{label:.14g}") if isinstance(label, float) else label for label in labels]
+        return [Span(value, value) for value in values]
+    durations = (dt.timedelta, np.timedelta64)
+    return time_grammar.read([str(pd.Timedelta(label) if isinstance(label, durations) else label) for label in labels])
+
+
+def _selected(key: str, labels: list[Any], time_points: Sequence[Any]) -> list[int]:
+    if isinstance(time_points, str | set | frozenset) or not np.iterable(time_points):
+        raise InputError(f"`time_points` must be a list of labels of obs[{key!r}] in time order, not {time_points!r}.")
+    _check_count(key, len(time_points := list(time_points)), None)
+    order = [locate(label, labels) for label in time_points]
+    if absent := [label for label, position in zip(time_points, order, strict=True) if position is None]:
+        raise NotFoundError(f"`time_points` has {listing(absent)}, but obs[{key!r}] has only {listing(labels, 500)}.")
+    if len(set(order)) < len(order):
+        raise InputError(f"`time_points` lists a time point twice: {listing(time_points)}. List each once.")
+    return [position for position in order if position is not None]
+
+
+def _inferred(key: str, labels: list[Any], *, ordered: bool) -> list[int]:
+    given = list(range(len(labels)))
+    try:
+        order = sort(labels)
+    except UnorderedError as why:
+        if ordered:
+            return given
+        raise InputError(
+            f"Cannot order the time points of obs[{key!r}]: {why}. "
+            f"Correct the labels, or pass `time_points=` with those to use, in order, out of {listing(labels)}."
+        ) from None
+    if ordered and order != given:
+        warn(
+            f"The order of the categories of obs[{key!r}], {listing(labels)}, contradicts the numbers in them. "
+            "It is used as it stands; pass `time_points=` for another."
+        )
+    return given if ordered else order
+
+
+def _check_count(key: str, n_labels: int, n_cells: int | None) -> None:
+    binning = "If it is a continuous pseudotime, bin it first, for example with `pandas.cut`"
+    if n_labels > MAX_TIME_POINTS:
+        raise InputError(
+            f"obs[{key!r}] gives {n_labels:,} time points, above the limit of {MAX_TIME_POINTS}. "
+            f"{binning}; or select some with `time_points=`."
+        )
+    if n_labels < 2:
+        raise InputError(
+            f"obs[{key!r}] gives {'only one time point' if n_labels else 'no time point'}, and transport needs at least "
+            "two. Check `time_key` and `time_points`, or combine the samples with `anndata.concat`."
+        )
+    if n_cells is not None and n_labels > max(10, n_cells / 2):
+        raise InputError(
+            f"obs[{key!r}] has {n_labels} values for {n_cells} cells, too many for time points. "
+            f"{binning}; or list the time points in `time_points=`."
+        )
+
+
+def _check_spellings(key: str, labels: list[Any], used: list[int]) -> None:
+    """Refuse a label in use that has a twin differing only in case or spaces."""
+    seen: dict[str, int] = {}
+    in_use = set(used)
+    for i, label in enumerate(labels):
+        twin = seen.setdefault(normalised(str(label)).replace(" ", ""), i)
+        if twin != i and in_use & {i, twin}:
+            raise InputError(
+                f"obs[{key!r}] has two spellings of one time, {labels[twin]!r} and {label!r}. Give those cells one label."
+            )

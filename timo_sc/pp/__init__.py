@@ -1,0 +1,5 @@
+"""Preprocessing."""
+
+from ._metacells import metacells
+
+__all__ = ["metacells"]

@@ -1,0 +1,148 @@
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, Literal, get_args
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .. import _grouping, _store
+from .._core.metacells import Method
+from .._course import Course, read_course
+from .._input import arguments
+from .._input.arguments import Seed
+from .._input.embedding import Representation
+from .._report import Step, note
+
+
+def metacells(
+    adata: AnnData,
+    time_key: str | None = None,
+    *,
+    groupby: str | None = None,
+    use_rep: Representation = None,
+    n_pcs: int | None = None,
+    graining: float | None = None,
+    method: Literal["archetypes", "seacells", "kmeans"] = "archetypes",
+    resolution: float | None = _grouping.RESOLUTION,
+    time_points: Sequence[Any] | None = None,
+    key_added: str = "metacell",
+    n_jobs: int | None = None,
+    rng: Seed = 0,
+    copy: bool = False,
+) -> AnnData | None:
+    """Group the cells of each time point into metacells.
+
+    No metacell crosses a cell type. Without `groupby`, none crosses one of the data's own
+    populations, which are found first as communities of the neighbour graph.
+
+    Parameters
+    ----------
+    adata
+        Cells of two or more time points. `X` is read only if there is no embedding.
+    time_key
+        The obs column of time labels. By default the one with a usual name, such as `time`, `day` or `stage`.
+    groupby
+        The obs column of cell types.
+    use_rep
+        The obsm key of the embedding; by default `X_pca`, computed if absent. With a mapping from
+        `(source, target)` to keys, each time point is grouped in the space of the pair that it starts.
+    n_pcs
+        Use only this many leading dimensions.
+    graining
+        Cells per metacell. By default it follows the size of the time point: 10 below 100 cells, 20 below 1,000,
+        30 below 10,000, 50 below 100,000, and otherwise 75.
+    method
+        `"archetypes"` is the SEACells model in this package's sparse implementation. `"seacells"` calls the
+        SEACells package (the `seacells` extra), and uses `"archetypes"` for groups under 50 cells, which that
+        package cannot take. `"kmeans"` is the fastest.
+    resolution
+        Without `groupby`: higher values find more populations. `None` finds none, as in the paper.
+    time_points
+        The time labels to use, in order. By default all, ordered by the time that they state.
+    key_added
+        The name of the obs column and of the uns entry.
+    n_jobs
+        The number of cores, by default all. It does not change the result.
+    rng
+        A seed or a generator.
+    copy
+        Return a copy instead of changing `adata`.
+
+    Returns
+    -------
+    `None`, or the copy, with these fields:
+
+    `obs[key_added]`
+        Each cell's metacell; categorical, and unique across time points.
+    `obs[f"{key_added}_population"]`
+        Each cell's population, if populations were looked for. Later steps use it where they have no `groupby`.
+    `uns[key_added]["params"]`
+        The parameters, which :func:`~timo_sc.tl.timo` takes over.
+
+    Examples
+    --------
+    >>> adata = tm.datasets.simulate()
+    >>> tm.pp.metacells(adata, "day", groupby="cell_type")
+    >>> int(adata.obs.groupby("metacell", observed=True)["cell_type"].nunique().max())
+    1
+    """
+    changes = _store.Changes(adata, copy=copy)
+    arguments.choice("method", method, get_args(Method))
+    if method == "seacells":
+        arguments.extra("seacells", "SEACells", "`method='seacells'`")
+    graining = None if graining is None else arguments.within("graining", graining, 1)
+    resolution = None if resolution is None else arguments.positive("resolution", resolution)
+    arguments.jobs(n_jobs)
+    step = Step("building metacells")
+    course = read_course(adata, time_key, groupby=groupby, use_rep=use_rep, n_pcs=n_pcs, time_points=time_points)
+    _store.check_key(adata, key_added, "metacells", inputs=(course.time_key, groupby))
+    partition, _ = add_metacells(
+        course, changes, key_added, graining=graining, method=method, resolution=resolution, rng=rng, n_jobs=n_jobs
+    )
+    step.finished(f"obs[{key_added!r}], with {sum(map(len, partition.names)):,} metacells")
+    return changes.commit()
+
+
+def scheduled_counts(course: Course, graining: float | None = None) -> list[int]:
+    """Count the metacells of each time point before they are built."""
+    codes = np.zeros(course.adata.n_obs, np.int8) if course.types is None else course.types.codes
+    sizes = (np.unique(codes[cells], return_counts=True)[1] for cells in course.timeline.cells)
+    return [int(_grouping.planned(size, graining, each_on_its_own=True).sum()) for size in sizes]
+
+
+def add_metacells(
+    course: Course,
+    changes: _store.Changes,
+    key: str,
+    *,
+    graining: float | None = None,
+    method: Method = "archetypes",
+    resolution: float | None = _grouping.RESOLUTION,
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+) -> tuple[_grouping.Partition, str | None]:
+    """Build metacells and note them in `changes`. Also name the column of populations, if there is one."""
+    seed = arguments.seed(rng)
+    timeline, embedding, n_cells = course.timeline, course.embedding, course.adata.n_obs
+    populations = population_key = None
+    if course.types is not None:
+        groups = [course.types.codes[cells] for cells in timeline.cells]
+    elif resolution is None:
+        groups = [np.zeros(len(cells), np.int32) for cells in timeline.cells]
+    else:
+        groups = _grouping.find_populations(timeline, embedding, resolution, seed, n_jobs)
+        codes = np.full(n_cells, -1, np.int32)
+        codes[np.concatenate(timeline.cells)] = np.concatenate(groups)
+        populations = pd.Categorical.from_codes(codes, [f"population {i + 1}" for i in range(codes.max() + 1)])
+        population_key = _store.population_column(key)
+        note(f"no `groupby`: building metacells within {len(populations.categories)} populations, obs[{population_key!r}]")
+    partition = _grouping.build(
+        timeline, embedding, groups, are_types=course.types is not None, graining=graining, method=method, seed=seed, n_jobs=n_jobs
+    )
+    labels = pd.Categorical.from_codes(partition.column(timeline, n_cells), [name for names in partition.names for name in names])
+    params = {"graining": graining, "method": method, "resolution": resolution, "seed": seed, "population_key": population_key}
+    changes.components(embedding.computed)
+    changes.metacells(key, labels, populations, {**course.params, **params})
+    return partition, population_key

@@ -1,0 +1,5 @@
+"""Tools."""
+
+from ._timo import timo
+
+__all__ = ["timo"]
