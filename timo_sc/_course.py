@@ -10,10 +10,11 @@ from typing import Any
 
 from anndata import AnnData
 
+from . import _store
 from ._input import arguments, obs
 from ._input.embedding import Embedding, Representation, read_embedding
 from ._input.timeline import Timeline, find_time_key, locate, read_timeline, storable, time_codes
-from ._report import InputError
+from ._report import InputError, NotFoundError
 
 MAX_ENTRIES = 500_000_000
 
@@ -47,13 +48,15 @@ class Course:
             "n_pcs": self.embedding.n_pcs,
         }
 
-    def check_size(self, counts: Sequence[int], remedy: str) -> None:
-        """Refuse numbers of metacells per time point that would make a coupling too large."""
-        for pair, (rows, columns) in enumerate(pairwise(counts)):
+
+def check_size(timeline: Timeline, counts: Sequence[int], remedy: str, steps: Sequence[int] = (1,)) -> None:
+    """Refuse numbers of metacells that make a coupling too large, between time points so many `steps` apart."""
+    for step in steps:
+        for t, (rows, columns) in enumerate(zip(counts, counts[step:], strict=False)):
             if int(rows) * int(columns) > MAX_ENTRIES:
                 raise InputError(
-                    f"The coupling {self.timeline.pair_name(pair)} would have {rows:,} × {columns:,} entries, "
-                    f"above the limit of 5e8 ({MAX_ENTRIES:,}). {remedy}"
+                    f"The coupling {timeline.labels[t]} → {timeline.labels[t + step]} would have {rows:,} × {columns:,} "
+                    f"entries, above the limit of 5e8 ({MAX_ENTRIES:,}). {remedy}"
                 )
 
 
@@ -85,3 +88,17 @@ def read_course(
     types = None if groupby is None else obs.types(adata, groupby)
     timeline = read_timeline(adata, time_key, time_points)
     return Course(adata, time_key, timeline, time_points is not None, types, use_rep, n_pcs)
+
+
+def read_metacell_course(
+    adata: AnnData, metacell_key: str, time_key: str | None, groupby: str | None, use_rep: str | None
+) -> tuple[Course, obs.Labels]:
+    """Read a course that has metacells, whether or not it has been solved."""
+    obs.require_anndata(adata)
+    if not obs.has_column(adata, metacell_key):
+        raise NotFoundError(f"There is no obs[{metacell_key!r}]. Run `tm.pp.metacells` first, or pass `metacell_key=`.")
+    earlier = _store.recorded_params(adata, metacell_key)
+    course = read_course(
+        adata, time_key, groupby=groupby, use_rep=use_rep, n_pcs=None, time_points=None, earlier=earlier
+    )
+    return course, obs.labels(adata, metacell_key, "metacell_key")

@@ -65,10 +65,16 @@ def planned(sizes: Ints, graining: float | None, *, each_on_its_own: bool) -> In
     return metacells.apportion(sizes, max(1, round(sizes.sum() / graining)))
 
 
-def find_populations(timeline: Timeline, embedding: Embedding, resolution: float, seed: int, n_jobs: int | None) -> list[Ints]:
+def find_populations(
+    timeline: Timeline, embedding: Embedding, resolution: float, seed: int, n_jobs: int | None
+) -> list[Ints]:
     """Label each time point's cells by graph community, found once over all time points that share a space."""
     n_times = len(timeline.labels)
-    spaces = [[t] for t in range(n_times - 2)] + [[n_times - 2, n_times - 1]] if embedding.per_pair else [list(range(n_times))]
+    spaces = (
+        [[t] for t in range(n_times - 2)] + [[n_times - 2, n_times - 1]]
+        if embedding.per_pair
+        else [list(range(n_times))]
+    )
     found: list[Ints] = []
     first = 0
     for times in spaces:
@@ -76,12 +82,17 @@ def find_populations(timeline: Timeline, embedding: Embedding, resolution: float
         quotas = communities.sample_sizes(np.array(sizes))
         drawn = [communities.sample(embedding.at(t), quota, seed) for t, quota in zip(times, quotas, strict=True)]
         references = np.concatenate([embedding.at(t, among=rows) for t, rows in zip(times, drawn, strict=True)])
-        (labels,) = _parallel.run([partial(communities.communities, references, resolution, seed)], [1], n_jobs=1, doing="graph")
+        (labels,) = _parallel.run(
+            [partial(communities.communities, references, resolution, seed)], [1], n_jobs=1, doing="graph"
+        )
         out = [np.full(size, -1, np.int32) for size in sizes]
         for codes, rows, known in zip(out, drawn, np.split(labels, np.cumsum(quotas)[:-1]), strict=True):
             codes[rows] = first + known
         rest = [(i, rows) for i, codes in enumerate(out) for rows in _batches(np.flatnonzero(codes < 0))]
-        tasks = (partial(communities.extend, embedding.at(times[i], among=rows), references, labels, seed) for i, rows in rest)
+        tasks = (
+            partial(communities.extend, embedding.at(times[i], among=rows), references, labels, seed)
+            for i, rows in rest
+        )
         voted = _parallel.run(tasks, [len(rows) for _, rows in rest], n_jobs=n_jobs, doing="populations")
         for votes, (i, rows) in zip(voted, rest, strict=True):
             out[i][rows] = first + votes
@@ -107,7 +118,9 @@ def build(
     for t, group in enumerate(groups):
         parts = [part for part in members(group, group.max() + 1) if len(part)]
         first = 0
-        for part, k in zip(parts, planned(np.array([len(part) for part in parts]), graining, each_on_its_own=are_types), strict=True):
+        for part, k in zip(
+            parts, planned(np.array([len(part) for part in parts]), graining, each_on_its_own=are_types), strict=True
+        ):
             for rows, count in _blocks(embedding, t, part, int(k), seed):
                 jobs.append((t, rows, count, first))
                 first += count

@@ -11,13 +11,13 @@ from anndata import AnnData
 from scipy import sparse
 
 from . import _grouping, _store
-from ._core.arrays import Floats, Ints, group_means, members
+from ._core.arrays import Floats, Ints, Mask, group_means, members, scrambled
 from ._core.chain import Chain
 from ._core.transport import Settings
-from ._input import obs, timeline
+from ._input import arguments, obs, timeline
 from ._input.embedding import Embedding, is_stored
 from ._input.time_grammar import UnorderedError
-from ._report import InputError
+from ._report import InputError, NotFoundError, listing
 
 
 class Result:
@@ -63,15 +63,22 @@ class Result:
 
     @property
     def default_groupby(self) -> str | None:
-        """The recorded cell types, or else the populations that the metacells were built within."""
-        return self.params["groupby"] or self.params["population_key"]
+        """The recorded cell types; failing that the bootstrap's, or the populations that metacells were built within."""
+        bootstrap = self.adata.uns[self.key].get("bootstrap")
+        return (
+            self.params["groupby"]
+            or (bootstrap and _store.plain(bootstrap["params"])["groupby"])
+            or self.params["population_key"]
+        )
 
     def types(self, groupby: str | None) -> obs.Labels:
         """Load the cell types that the user names, or else the default ones."""
         if groupby is None:
             groupby = self.default_groupby
             if groupby is None or not obs.has_column(self.adata, groupby):
-                why = "No cell types are recorded" if groupby is None else f"The recorded column obs[{groupby!r}] is gone"
+                why = (
+                    "No cell types are recorded" if groupby is None else f"The recorded column obs[{groupby!r}] is gone"
+                )
                 raise InputError(f"{why}. Pass `groupby=`, a column of cell types or clusters.")
         return obs.types(self.adata, groupby)
 
@@ -94,6 +101,59 @@ class Result:
                 raise self._stale(f"the growth prior obs[{key!r}] has changed")
         return prior
 
+    def signature(self, labels: obs.Labels) -> dict[str, Any]:
+        """Describe a labelling by the metacells that each label's cells lie in, so that it is known after renaming."""
+        used = self.index >= 0
+        marks = np.bincount(labels.codes[used], scrambled(self._first[-1])[self.index[used]], len(labels.names))
+        return {"key": labels.key, "names": _store.texts(labels.names), "marks": marks}
+
+    def recognise(self, signature: dict[str, Any], labels: obs.Labels) -> Ints | None:
+        """Give the present code of each label of a signature, or None if `labels` divide the cells otherwise."""
+        sides = (signature, self.signature(labels))
+        then, now = (np.lexsort((np.asarray(side["names"], str), side["marks"])) for side in sides)
+        then, now = then[sides[0]["marks"][then] > 0], now[sides[1]["marks"][now] > 0]
+        if not np.array_equal(sides[0]["marks"][then], sides[1]["marks"][now]):
+            return None
+        codes = np.full(len(signature["marks"]), -1)
+        codes[then] = now
+        return codes
+
+    def final(self, target: object) -> int:
+        """Look up a time point that has earlier ones, by default the last."""
+        time = len(self.pairs) if target is None else self.timeline.find(target, "target")
+        if time == 0:
+            raise InputError(
+                f"`target={target!r}` is the first time point, and nothing comes before it. Choose a later one."
+            )
+        return time
+
+    def types_at(self, names: Any, time: int, types: obs.Labels) -> Ints:
+        """Look up types that must have cells at a time point. None means all that have."""
+        present = types.present(self.timeline.cells[time])
+        if names is None:
+            return present
+        codes = np.array([types.find(name) for name in arguments.some("the list of types", names)])
+        if len(absent := np.setdiff1d(codes, present)):
+            raise NotFoundError(
+                f"There are no cells of {listing(types.names[absent])} at {self.timeline.labels[time]}. "
+                f"The types there are {listing(types.names[present], 100)}."
+            )
+        return codes
+
+    def type_mass(self, types: obs.Labels, first: int, last: int) -> tuple[Ints, Ints, Floats]:
+        """Give the types of two time points and the joint mass between them."""
+        (rows, source_shares), (columns, target_shares) = self.composition(first, types), self.composition(last, types)
+        return rows, columns, self.chain.type_mass(source_shares, target_shares, first, last)
+
+    def check_column(self, name: str) -> None:
+        """Refuse to write a per-cell result over a column that this result rests on."""
+        arguments.field_name("key_added", name)
+        inputs = [
+            self.params[role] for role in ("time_key", "groupby", "metacell_key", "prior_growth", "population_key")
+        ]
+        if name in (*inputs, _store.index_column(self.key), _store.growth_column(self.key)):
+            raise InputError(f"`key_added={name!r}` would overwrite obs[{name!r}]. Choose another.")
+
     def per_cell(self, values: dict[int, Floats], dtype: type = float) -> Floats:
         """Hand values of the metacells of some time points to their cells. Other cells get NaN."""
         out: Floats = np.full(self.adata.n_obs, np.nan, dtype)
@@ -106,7 +166,9 @@ class Result:
         return pd.Index(self.timeline.labels, tupleize_cols=False)[np.asarray(positions, int)]
 
     def _stale(self, why: str) -> InputError:
-        return InputError(f"The result in `adata.uns[{self.key!r}]` no longer fits this object: {why}. Run `tm.tl.timo` again.")
+        return InputError(
+            f"The result in `adata.uns[{self.key!r}]` no longer fits this object: {why}. Run `tm.tl.timo` again."
+        )
 
     def _read_index(self) -> Ints:
         name = _store.index_column(self.key)
@@ -124,7 +186,9 @@ class Result:
         codes, labels = timeline.time_codes(obs.column(self.adata, key, "time_key"))
         now = [codes[rows[0]] for rows in cells]
         counts = np.bincount(codes + 1)
-        if any(c < 0 or counts[c + 1] != len(rows) or (codes[rows] != c).any() for c, rows in zip(now, cells, strict=True)):
+        if any(
+            c < 0 or counts[c + 1] != len(rows) or (codes[rows] != c).any() for c, rows in zip(now, cells, strict=True)
+        ):
             raise self._stale(f"cells have changed their time in obs[{key!r}]")
         current = [labels[code] for code in now]
         moved = [timeline.locate(label, stored) for label in current] if timeline.storable(current) != stored else None

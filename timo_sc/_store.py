@@ -102,7 +102,9 @@ class Changes:
         """Keep principal components, if any had to be computed."""
         self._components = values
 
-    def metacells(self, key: str, labels: pd.Categorical, populations: pd.Categorical | None, params: dict[str, Any]) -> None:
+    def metacells(
+        self, key: str, labels: pd.Categorical, populations: pd.Categorical | None, params: dict[str, Any]
+    ) -> None:
         """Record what `pp.metacells` built."""
         if (earlier := metacell_params(self._adata, key)) and earlier["population_key"]:
             self._dropped.add(earlier["population_key"])
@@ -114,7 +116,7 @@ class Changes:
     def couplings(self, key: str, record: Record, index: Ints, growth: Floats) -> None:
         """Record what `tl.timo` solved, and forget whatever came from earlier couplings."""
         if _is_ours(old := self._adata.uns.get(key)):
-            self._dropped.update(name for names in _loaded(old.get("columns", {})).values() for name in names)
+            self._dropped.update(name for names in plain(old.get("columns", {})).values() for name in names)
         self._obs[growth_column(key)] = growth
         self._obs[index_column(key)] = index
         entries = ({**vars(pair), "matrix": sparse.csr_matrix(pair.matrix)} for pair in record.pairs)
@@ -131,7 +133,7 @@ class Changes:
 
     def columns(self, key: str, name: str, columns: Mapping[str, Any]) -> None:
         """Add per-cell results, in place of those last stored under this `name`."""
-        registry = _loaded(self._entry(key).get("columns", {}))
+        registry = plain(self._entry(key).get("columns", {}))
         self._dropped.update(registry.get(name, ()))
         self._obs.update(columns)
         self._entry(key)["columns"] = {**registry, name: texts(columns)}
@@ -144,7 +146,9 @@ class Changes:
         stale = [name for name in self._dropped - self._obs.keys() if obs.has_column(adata, name)]
         new = pd.DataFrame({name: values for name, values in self._obs.items() if name not in adata.obs}, copy=False)
         if stale or len(new.columns) > 20:  # pandas slows down and warns when many columns are added one by one
-            adata.obs = pd.concat([adata.obs.drop(columns=stale), *([new.set_axis(adata.obs.index)] if len(new) else [])], axis=1)
+            adata.obs = pd.concat(
+                [adata.obs.drop(columns=stale), *([new.set_axis(adata.obs.index)] if len(new) else [])], axis=1
+            )
         for name, values in self._obs.items():
             if not (name in new and name in adata.obs):
                 adata.obs[name] = values
@@ -176,7 +180,14 @@ def metacell_params(adata: AnnData, key: str | None) -> dict[str, Any] | None:
     if not _is_ours(entry) or "couplings" in entry:
         return None
     _check_version(entry, key)
-    return _loaded(entry["params"])
+    return plain(entry["params"])
+
+
+def recorded_params(adata: AnnData, metacell_key: str) -> dict[str, Any] | None:
+    """Read the course that some metacells belong to: from their making, or else from a result solved on them."""
+    solved = [key for key, entry in adata.uns.items() if _is_ours(entry) and "couplings" in entry]
+    records = (read(adata, key).params for key in solved)
+    return metacell_params(adata, metacell_key) or next((p for p in records if p["metacell_key"] == metacell_key), None)
 
 
 def read(adata: AnnData, key: str) -> Record:
@@ -190,10 +201,10 @@ def read(adata: AnnData, key: str) -> Record:
         hint = f", or pass `key={others[0]!r}`" if others else ""
         raise NotFoundError(f"There is no result in `adata.uns[{key!r}]`. Run `tm.tl.timo` first{hint}.")
     try:
-        pairs = [{**pair, "matrix": sparse.csr_array(pair["matrix"])} for pair in unnumbered(_loaded(entry["couplings"]))]
+        pairs = [{**pair, "matrix": sparse.csr_array(pair["matrix"])} for pair in unnumbered(plain(entry["couplings"]))]
         return Record(
-            _loaded(entry["params"]),
-            np.asarray(_loaded(entry["time_points"])).tolist(),
+            plain(entry["params"]),
+            np.asarray(plain(entry["time_points"])).tolist(),
             [Pair(**{field.name: pair[field.name] for field in fields(Pair)}) for pair in pairs],
         )
     except KeyError as missing:
@@ -203,7 +214,7 @@ def read(adata: AnnData, key: str) -> Record:
 def derived(adata: AnnData, key: str, name: str) -> dict[str, Any] | None:
     """Read a result kept beside the couplings."""
     entry = adata.uns[key].get(name)
-    return None if entry is None else _loaded(entry)
+    return None if entry is None else plain(entry)
 
 
 def _is_ours(entry: object) -> bool:
@@ -211,17 +222,17 @@ def _is_ours(entry: object) -> bool:
 
 
 def _check_version(entry: Mapping[str, Any], key: str | None) -> None:
-    if (version := int(_loaded(entry["format_version"]))) > FORMAT_VERSION:
+    if (version := int(plain(entry["format_version"]))) > FORMAT_VERSION:
         raise InputError(
             f"`adata.uns[{key!r}]` has format version {version}, and this timo_sc reads up to {FORMAT_VERSION}. "
             "Please upgrade timo_sc."
         )
 
 
-def _loaded(value: Any) -> Any:
+def plain(value: Any) -> Any:
     """Give a stored value the same types whether it is fresh, read from a file or opened lazily."""
     if isinstance(value, dict):
-        return {name: _loaded(item) for name, item in value.items()}
+        return {name: plain(item) for name, item in value.items()}
     value = in_memory(value)
     return value.item() if isinstance(value, np.generic | np.ndarray) and value.ndim == 0 else value
 

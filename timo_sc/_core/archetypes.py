@@ -119,7 +119,15 @@ def _choose_candidates(ptr: Ints, idx: Ints, val: Floats, labels: Ints, k: int, 
 
 @compiled
 def _overlaps(
-    ptr: Ints, idx: Ints, val: Floats, z_ptr: Ints, z_idx: Ints, z_val: Floats, asked_ptr: Ints, asked: Ints, out: Floats
+    ptr: Ints,
+    idx: Ints,
+    val: Floats,
+    z_ptr: Ints,
+    z_idx: Ints,
+    z_val: Floats,
+    asked_ptr: Ints,
+    asked: Ints,
+    out: Floats,
 ) -> None:
     """Take the inner product of each cell's kernel row with each of its candidate archetypes."""
     n, width = out.shape

@@ -67,3 +67,12 @@ def standardised(points: Floats) -> Floats:
         # The clip keeps the squared distance to a wild outlier finite in float32.
         out[rows] = np.clip((points[rows] - centre) / scale, -1e12, 1e12)
     return out
+
+
+def scrambled(n: int) -> Floats:
+    """Give `n` arbitrary whole numbers whose sums are exact in float64. Stored results rely on their values."""
+    x = np.arange(1, n + 1, dtype=np.uint64)
+    for _ in range(3):
+        x *= np.uint64(0x9E3779B97F4A7C15)
+        x ^= x >> np.uint64(29)
+    return (x >> np.uint64(37)).astype(float) + 1

@@ -24,6 +24,17 @@ class Chain:
         """Give each metacell's relative growth over the interval that starts at `time`."""
         return np.asarray(self.couplings[time].sum(axis=1) / self.proportions[time])
 
+    def forward(self, time: int) -> sparse.csr_array:
+        """Give the coupling that starts at `time` with its rows scaled to sum to 1."""
+        return sparse.csr_array(sparse.diags_array(1 / self.couplings[time].sum(axis=1)) @ self.couplings[time])
+
+    def joint(self, start: int, stop: int) -> Floats:
+        """Give the dense joint mass of the metacells of two time points."""
+        mass = self.couplings[stop - 1].toarray()
+        for time in range(stop - 2, start - 1, -1):
+            mass = self.couplings[time] @ (mass / self.proportions[time + 1][:, None])
+        return np.asarray(mass)
+
     def pull(self, values: Floats, start: int, stop: int) -> dict[int, tuple[Floats, Floats]]:
         """Carry `values` (metacells of `stop` × anything) back to each time point from `start` on.
 
@@ -33,8 +44,7 @@ class Chain:
         mass = self.proportions[stop]
         out = {stop: (values, mass)}
         for time in range(stop - 1, start - 1, -1):
-            rows = self.couplings[time].sum(axis=1)
-            forward = sparse.diags_array(1 / rows) @ self.couplings[time]
+            rows, forward = self.couplings[time].sum(axis=1), self.forward(time)
             offspring = mass / self.proportions[time + 1]
             expected = forward @ offspring
             values = forward @ (offspring[:, None] * values) / expected[:, None]
@@ -57,7 +67,9 @@ class Chain:
             out[time] = self.couplings[time] @ (out[time + 1] / self.proportions[time + 1])
         return out
 
-    def type_mass(self, source_shares: sparse.csr_array, target_shares: sparse.csr_array, start: int, stop: int) -> Floats:
+    def type_mass(
+        self, source_shares: sparse.csr_array, target_shares: sparse.csr_array, start: int, stop: int
+    ) -> Floats:
         """Sum the joint mass by type, given the share of each type in each metacell."""
         fates, mass = self.pull(target_shares.toarray(), start, stop)[start]
         return np.asarray(source_shares.T @ (mass[:, None] * fates))

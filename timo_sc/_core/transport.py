@@ -217,7 +217,9 @@ class _SemiDual:
         curvature += (1e-12 + 0.01 * state.residual) * (state.mass + state.wanted) + 1e-30
         scale = 1 / np.sqrt(curvature)
         # Scaled by its diagonal, the Hessian is I - Sᵀ S.
-        shares = sparse.diags_array(state.v / np.sqrt(self.q)) @ self.kernel.matrix @ sparse.diags_array(state.u * scale)
+        shares = (
+            sparse.diags_array(state.v / np.sqrt(self.q)) @ self.kernel.matrix @ sparse.diags_array(state.u * scale)
+        )
         step = -scale * _solve_newton(shares, scale * gradient)
         step -= state.mass @ step
         step *= min(1.0, gibbs.DEPTH / max(np.abs(step[state.mass > 1e-14]).max(), 1e-300))

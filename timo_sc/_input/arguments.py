@@ -26,7 +26,11 @@ def positive(name: str, value: Any, *, infinite: bool = False) -> float:
 def within(name: str, value: Any, low: float, high: float = math.inf, *, closed: bool = True) -> float:
     """Accept a finite number between two bounds."""
     if not _is_number(value) or not (low <= value <= high if closed else low < value < high) or math.isinf(value):
-        span = f"of at least {low:g}" if math.isinf(high) else f"{'' if closed else 'strictly '}between {low:g} and {high:g}"
+        span = (
+            f"of at least {low:g}"
+            if math.isinf(high)
+            else f"{'' if closed else 'strictly '}between {low:g} and {high:g}"
+        )
         raise InputError(f"`{name}` must be a number {span}, not {value!r}.")
     return float(value)
 
@@ -83,6 +87,13 @@ def solver_settings(epsilon: object, lambda1: object, scale_cost: Any, tol: obje
 def several(value: Any) -> list[Any]:
     """Take one value or a collection of them as a list."""
     return list(value) if np.iterable(value) and not isinstance(value, str) else [value]
+
+
+def some(name: str, value: Any) -> list[Any]:
+    """Take one value or a collection of at least one."""
+    if not (values := several(value)):
+        raise InputError(f"`{name}` is empty. Give one value or several.")
+    return list(dict.fromkeys(values))
 
 
 def extra(name: str, module: str, needed_for: str) -> None:

@@ -25,7 +25,14 @@ class Embedding:
     """The coordinates of each time point's cells. Only rows that some pair needs are read and checked."""
 
     def __init__(
-        self, adata: AnnData, timeline: Timeline, keys: list[str], n_pcs: int | None, *, per_pair: bool = False, computed: Floats | None = None
+        self,
+        adata: AnnData,
+        timeline: Timeline,
+        keys: list[str],
+        n_pcs: int | None,
+        *,
+        per_pair: bool = False,
+        computed: Floats | None = None,
     ) -> None:
         self.keys, self.n_pcs, self.per_pair, self.computed = keys, n_pcs, per_pair, computed
         self._cells = timeline.cells
@@ -61,7 +68,9 @@ def read_embedding(adata: AnnData, timeline: Timeline, use_rep: Representation, 
     if use_rep is None:
         note(f"using {n_pcs or adata.obsm[DEFAULT_KEY].shape[-1]} dimensions of obsm[{DEFAULT_KEY!r}]")
     elif not isinstance(use_rep, str):
-        raise InputError(f"`use_rep` must be a key of `adata.obsm`, or map pairs to keys, not {type(use_rep).__name__}.")
+        raise InputError(
+            f"`use_rep` must be a key of `adata.obsm`, or map pairs to keys, not {type(use_rep).__name__}."
+        )
     return Embedding(adata, timeline, [DEFAULT_KEY if use_rep is None else use_rep] * n_pairs, n_pcs)
 
 
@@ -98,7 +107,11 @@ def _load(array: Any, key: str, rows: Ints, n_pcs: int | None) -> tuple[Floats, 
     if hasattr(array, "columns"):
         table = in_memory(array)
         numeric = all(pd.api.types.is_numeric_dtype(dtype) for dtype in table.dtypes)
-        array = table.to_numpy(np.float32 if set(table.dtypes) == {np.dtype("f4")} else float, na_value=np.nan) if numeric else table.to_numpy()
+        array = (
+            table.to_numpy(np.float32 if set(table.dtypes) == {np.dtype("f4")} else float, na_value=np.nan)
+            if numeric
+            else table.to_numpy()
+        )
     elif not isinstance(array, np.ndarray):
         array = array.tocsr() if sparse.issparse(array) else array
         array, loaded = in_memory(array[:] if len(rows) == array.shape[0] else array[rows]), rows

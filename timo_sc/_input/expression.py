@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -61,16 +62,22 @@ class Expression:
         self._matrix = matrix_of(adata) if layer is None else adata.layers[layer]
         self._name = "`adata.X`" if layer is None else f"layers[{layer!r}]"
         if self._matrix is None:
-            raise InputError(f"This needs gene expression, but there is no `adata.X`. Add it, or pass a `layer` ({listing(layers)}).")
+            raise InputError(
+                f"This needs gene expression, but there is no `adata.X`. Add it, or pass a `layer` ({listing(layers)})."
+            )
         if getattr(self._matrix, "format", "csr") not in ("csr", "csc"):
             self._matrix = self._matrix.tocsr()
 
-    def sums(self, labels: Ints, n_labels: int, genes: Ints, *, squared: bool = False) -> Floats:
-        """Sum genes, or their squares, over the cells of each label. Label -1 is left out."""
-        out = np.zeros((n_labels, len(genes)))
+    @cached_property
+    def density(self) -> float:
+        """The share of the entries that are not zero, judged by the first slice."""
+        _, _, block = next(self._blocks(np.arange(min(self._matrix.shape[0], 500)), np.arange(self._matrix.shape[1])))
+        return float(max((block != 0).sum() / np.prod(block.shape), 0.01))
+
+    def sums(self, labels: Ints, n_labels: int, genes: Ints) -> Floats:
+        """Sum genes over the cells of each label. Label -1 is left out."""
+        out = np.zeros((n_labels, len(genes)), np.result_type(self._matrix.dtype, np.float32))
         for cells, columns, block in self._blocks(np.flatnonzero(labels >= 0), genes):
-            if squared:
-                block = block.astype(float).power(2) if sparse.issparse(block) else np.square(block, dtype=float)
             used, codes = np.unique(labels[cells], return_inverse=True)
             part = indicator(codes, len(used)).tocsr() @ block
             out[np.ix_(used, columns)] += part.toarray() if sparse.issparse(part) else part
@@ -99,7 +106,10 @@ class Expression:
                 rows, columns = cells, np.flatnonzero((genes >= start) & (genes < stop))
                 block = in_memory(self._matrix[:, int(start) : stop])[:, genes[columns] - start][rows]
             else:
-                rows, columns = cells[np.searchsorted(cells, start) : np.searchsorted(cells, stop)], np.arange(len(genes))
+                rows, columns = (
+                    cells[np.searchsorted(cells, start) : np.searchsorted(cells, stop)],
+                    np.arange(len(genes)),
+                )
                 block = in_memory(self._matrix[int(start) : stop])[rows - start]
                 block = block if every_gene else block[:, genes]
             block = block if sparse.issparse(block) else np.asarray(block, np.result_type(block.dtype, np.float32))

@@ -52,7 +52,9 @@ def has_column(adata: AnnData, key: object) -> bool:
 def column(adata: AnnData, key: str, argument: str) -> pd.Series:
     """Load one column, indexed by position."""
     if not has_column(adata, key):
-        raise NotFoundError(f"`{argument}={key!r}` is not a column of `adata.obs`, which has {listing(adata.obs.columns)}.")
+        raise NotFoundError(
+            f"`{argument}={key!r}` is not a column of `adata.obs`, which has {listing(adata.obs.columns)}."
+        )
     if isinstance(adata.obs, pd.DataFrame):
         values = adata.obs[key]
     else:
@@ -79,7 +81,9 @@ def factorize(values: pd.Series) -> tuple[Ints, list[Any]]:
     else:
         codes, uniques = pd.factorize(values)
         textual = uniques.dtype.kind == "O"
-        order = np.array(natsorted(range(len(uniques)), key=[*map(str, uniques)].__getitem__) if textual else uniques.argsort())
+        order = np.array(
+            natsorted(range(len(uniques)), key=[*map(str, uniques)].__getitem__) if textual else uniques.argsort()
+        )
     order = order.astype(int)
     recode = np.full(len(uniques) + 1, -1, np.int32)
     recode[order] = np.arange(len(order))

@@ -86,7 +86,9 @@ def read(labels: list[str]) -> list[Span]:
     thousands = [re.sub(r"(?<![0-9])([1-9][0-9]{0,2}),([0-9]{3})(?![0-9])", r"\1\2", text) for text in texts]
     if thousands != texts and not any(re.search(r"[0-9],[0-9]", text) for text in thousands):
         other = _read_all(labels, thousands)
-        if sorted(labels, key=lambda x: spans[labels.index(x)].rank) != sorted(labels, key=lambda x: other[labels.index(x)].rank):
+        if sorted(labels, key=lambda x: spans[labels.index(x)].rank) != sorted(
+            labels, key=lambda x: other[labels.index(x)].rank
+        ):
             raise UnorderedError(f"the comma in {listing(labels)} may mark decimals or thousands")
     return spans
 
@@ -138,7 +140,10 @@ def _seconds(text: str) -> Fraction | None:
         except ValueError:
             return None
     if clock := _CLOCK.fullmatch(text):
-        return sum((Fraction(part or 0) * unit for part, unit in zip(clock.groups(), (DAY, HOUR, MINUTE, 1), strict=True)), Fraction())
+        return sum(
+            (Fraction(part or 0) * unit for part, unit in zip(clock.groups(), (DAY, HOUR, MINUTE, 1), strict=True)),
+            Fraction(),
+        )
     amounts = _AMOUNT.findall(text)
     if len(amounts) > 1 and not _AMOUNT.sub("", text) and all(word in _UNITS for _, word in amounts):
         units = [_UNITS[word] for _, word in amounts]
@@ -195,4 +200,6 @@ def _on_one_scale(labels: list[str], spans: list[Span]) -> list[Span]:
     if _M in units and not could_be:
         raise UnorderedError(f"'m' in {listing(labels)} may mean minutes or months")
     factors = [Fraction(min(could_be) if span.unit == _M else span.unit or DAY, DAY) for span in spans]
-    return [replace(span, low=span.low * f, high=span.high * f, unit=DAY) for span, f in zip(spans, factors, strict=True)]
+    return [
+        replace(span, low=span.low * f, high=span.high * f, unit=DAY) for span, f in zip(spans, factors, strict=True)
+    ]

@@ -47,7 +47,9 @@ class Timeline:
         """Look up an earlier and a later time point."""
         first, last = self.find(source, "source"), self.find(target, "target")
         if first >= last:
-            raise InputError(f"`source={source!r}` must come before `target={target!r}` in {listing(self.labels, 500)}.")
+            raise InputError(
+                f"`source={source!r}` must come before `target={target!r}` in {listing(self.labels, 500)}."
+            )
         return first, last
 
     def pair_name(self, pair: int) -> str:
@@ -73,14 +75,20 @@ def find_time_key(adata: AnnData) -> str:
         note(f"using obs[{usual[0]!r}] as time")
         return usual[0]
     candidates = usual or [name for name in columns if _TIME_LIKE.search(name.casefold())] or columns
-    raise InputError(f"Cannot tell which column of `adata.obs` is time. Pass `time_key=`; candidates: {listing(candidates)}.")
+    raise InputError(
+        f"Cannot tell which column of `adata.obs` is time. Pass `time_key=`; candidates: {listing(candidates)}."
+    )
 
 
 def time_codes(values: pd.Series) -> tuple[Ints, list[Any]]:
     """Split a time column into codes and labels. Text that stands for a missing value gets code -1."""
     codes, labels = obs.factorize(values)
-    real = np.array([not (isinstance(label, str) and normalised(label) in _SPELT_MISSING) for label in labels] + [False])
-    return np.where(real, np.cumsum(real) - 1, -1).astype(np.int32)[codes], [x for x, r in zip(labels, real, strict=False) if r]
+    real = np.array(
+        [not (isinstance(label, str) and normalised(label) in _SPELT_MISSING) for label in labels] + [False]
+    )
+    return np.where(real, np.cumsum(real) - 1, -1).astype(np.int32)[codes], [
+        x for x, r in zip(labels, real, strict=False) if r
+    ]
 
 
 def read_timeline(adata: AnnData, key: str, time_points: Sequence[Any] | None) -> Timeline:

@@ -137,12 +137,29 @@ def add_metacells(
         codes[np.concatenate(timeline.cells)] = np.concatenate(groups)
         populations = pd.Categorical.from_codes(codes, [f"population {i + 1}" for i in range(codes.max() + 1)])
         population_key = _store.population_column(key)
-        note(f"no `groupby`: building metacells within {len(populations.categories)} populations, obs[{population_key!r}]")
+        note(
+            f"no `groupby`: building metacells within {len(populations.categories)} populations, obs[{population_key!r}]"
+        )
     partition = _grouping.build(
-        timeline, embedding, groups, are_types=course.types is not None, graining=graining, method=method, seed=seed, n_jobs=n_jobs
+        timeline,
+        embedding,
+        groups,
+        are_types=course.types is not None,
+        graining=graining,
+        method=method,
+        seed=seed,
+        n_jobs=n_jobs,
     )
-    labels = pd.Categorical.from_codes(partition.column(timeline, n_cells), [name for names in partition.names for name in names])
-    params = {"graining": graining, "method": method, "resolution": resolution, "seed": seed, "population_key": population_key}
+    labels = pd.Categorical.from_codes(
+        partition.column(timeline, n_cells), [name for names in partition.names for name in names]
+    )
+    params = {
+        "graining": graining,
+        "method": method,
+        "resolution": resolution,
+        "seed": seed,
+        "population_key": population_key,
+    }
     changes.components(embedding.computed)
     changes.metacells(key, labels, populations, {**course.params, **params})
     return partition, population_key

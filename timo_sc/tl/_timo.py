@@ -11,7 +11,7 @@ from anndata import AnnData
 from .. import _grouping, _parallel, _store
 from .._core import cost, diagnostics, transport
 from .._core.arrays import Floats, group_means
-from .._course import Course, read_course
+from .._course import Course, check_size, read_course
 from .._input import arguments, obs
 from .._input.embedding import Representation
 from .._input.timeline import storable
@@ -125,12 +125,12 @@ def timo(
         partition = _grouping.single_cells(adata.obs_names, course.timeline)
     elif metacell_key == _DEFAULT_METACELL_KEY and not obs.has_column(adata, metacell_key):
         _store.check_key(adata, metacell_key, "metacells", inputs=())
-        course.check_size(scheduled_counts(course), _COARSER)
+        check_size(course.timeline, scheduled_counts(course), _COARSER)
         note(f"building metacells, since there is no obs[{metacell_key!r}]")
         partition, population_key = add_metacells(course, changes, metacell_key, n_jobs=n_jobs)
     else:
         partition = _read_metacells(course, metacell_key, built_here=ours is not None)
-    course.check_size([len(names) for names in partition.names], _COARSER)
+    check_size(course.timeline, [len(names) for names in partition.names], _COARSER)
 
     pairs = _solve_pairs(course, partition, prior, settings, n_jobs)
     growth = np.full(adata.n_obs, np.nan)
@@ -177,7 +177,11 @@ def _read_metacells(course: Course, key: str, *, built_here: bool) -> _grouping.
 
 
 def _solve_pairs(
-    course: Course, partition: _grouping.Partition, prior: list[Floats] | None, settings: transport.Settings, n_jobs: int | None
+    course: Course,
+    partition: _grouping.Partition,
+    prior: list[Floats] | None,
+    settings: transport.Settings,
+    n_jobs: int | None,
 ) -> list[_store.Pair]:
     embedding, codes, sizes = course.embedding, partition.codes, partition.sizes
     problems: list[tuple[Floats, Floats, Floats, Floats]] = []
@@ -190,7 +194,9 @@ def _solve_pairs(
     work = [len(p) * len(q) for _, _, p, q in problems]
     order = sorted(range(len(work)), key=lambda i: -work[i])
     tasks = (partial(transport.solve, *problems[i], settings) for i in order)
-    solved = dict(zip(order, _parallel.run(tasks, [work[i] for i in order], n_jobs=n_jobs, doing="transport"), strict=True))
+    solved = dict(
+        zip(order, _parallel.run(tasks, [work[i] for i in order], n_jobs=n_jobs, doing="transport"), strict=True)
+    )
     times = storable(course.timeline.labels)
     return [
         _store.Pair(
@@ -216,14 +222,19 @@ def _solve_pairs(
     ]
 
 
-def _warn_if_doubtful(course: Course, partition: _grouping.Partition, i: int, pair: _store.Pair, settings: transport.Settings) -> None:
+def _warn_if_doubtful(
+    course: Course, partition: _grouping.Partition, i: int, pair: _store.Pair, settings: transport.Settings
+) -> None:
     name = course.timeline.pair_name(i)
     if not pair.converged:
         warn(
             f"The pair {name} has not converged: its residual is {pair.residual:.2g} after {pair.n_iter} steps, "
             f"above `tol={settings.tol:g}`. Raise `max_iter`, or use a larger `epsilon`."
         )
-    if min(pair.matrix.shape) > 1 and diagnostics.dependence(pair.matrix, pair.source_mass) < diagnostics.INDEPENDENT_BELOW:
+    if (
+        min(pair.matrix.shape) > 1
+        and diagnostics.dependence(pair.matrix, pair.source_mass) < diagnostics.INDEPENDENT_BELOW
+    ):
         warn(
             f"The coupling {name} is close to independence, so it says nothing about ancestry: with "
             f"`epsilon={settings.epsilon:g}` (ε) all metacells have nearly the same descendants. Lower `epsilon`; "

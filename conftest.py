@@ -1,0 +1,41 @@
+"""Set-up shared by the tests and the examples in the docstrings."""
+
+import os
+import shutil
+from pathlib import Path
+
+import matplotlib as mpl
+import matplotlib.pyplot as plt
+import pytest
+import scanpy as sc
+from hypothesis import HealthCheck, settings
+
+import timo_sc as tm
+
+mpl.use("Agg")
+sc.settings.autoshow = False
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+REAL_DATA = Path(os.environ.get("TIMO_SC_TEST_DATA", Path(__file__).parent.parent / "shared" / "data"))
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    if not REAL_DATA.is_dir():
+        absent = pytest.fail if os.environ.get("TIMO_SC_REQUIRE_DATA") else pytest.skip
+        absent("the real time courses are absent; see docs/contributing.md")
+    return REAL_DATA
+
+
+@pytest.fixture(autouse=True)
+def _examples(request, doctest_namespace, monkeypatch):
+    doctest_namespace["tm"] = tm
+    if request.node.name.endswith("_hematopoiesis.hematopoiesis"):  # its example must not download
+        cache = request.getfixturevalue("tmp_path")
+        shutil.copy(request.getfixturevalue("real_data") / "weinreb2020_small.h5ad", cache)
+        monkeypatch.setenv("TIMO_SC_DATA", str(cache))
+    yield
+    plt.close("all")

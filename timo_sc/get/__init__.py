@@ -1,0 +1,20 @@
+"""Results as labelled tables. Nothing here changes the AnnData."""
+
+from ._cellrank import cellrank_kernel
+from ._coupling import coupling
+from ._gene_trends import gene_trends
+from ._growth import growth
+from ._metacells import metacells
+from ._table import table
+from ._transitions import transition_edges, transitions
+
+__all__ = [
+    "cellrank_kernel",
+    "coupling",
+    "gene_trends",
+    "growth",
+    "metacells",
+    "table",
+    "transition_edges",
+    "transitions",
+]

@@ -1,0 +1,78 @@
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .._input.expression import Expression, find_genes
+from .._result import Result
+
+
+def gene_trends(
+    adata: AnnData,
+    genes: str | Sequence[str],
+    fates: Any = None,
+    *,
+    target: Any = None,
+    layer: str | None = None,
+    groupby: str | None = None,
+    key: str = "timo",
+) -> pd.DataFrame:
+    """Get the expression of genes over time, along the ancestors of some fates.
+
+    Parameters
+    ----------
+    adata
+        An object that :func:`~timo_sc.tl.timo` has run on.
+    genes
+        A gene or several.
+    fates
+        A cell type at `target`, or several. By default all.
+    target
+        The time point of the fates; by default the last.
+    layer
+        The layer to read instead of `X`.
+    groupby
+        The obs column of cell types; by default the recorded one.
+    key
+        The `key_added` of :func:`~timo_sc.tl.timo`.
+
+    Returns
+    -------
+    For each `fate`, `time` and `gene`, the `mean` and the standard deviation `sd` over the cells, each
+    weighted by its share of the fate's ancestors.
+
+    Examples
+    --------
+    >>> adata = tm.datasets.simulate()
+    >>> tm.tl.timo(adata, groupby="cell_type")
+    >>> trend = tm.get.gene_trends(adata, "gene_30", "B")  # a gene of B's programme
+    >>> bool(trend["mean"].iloc[-1] > trend["mean"].iloc[0])
+    True
+    """
+    result = Result(adata, key)
+    types, stop, cells = result.types(groupby), result.final(target), result.timeline.cells
+    wanted = result.types_at(fates, stop, types)
+    expression, positions = Expression(adata, layer), find_genes(adata, genes)
+    rows = np.sort(np.concatenate(cells[: stop + 1]))
+    values = expression.take(rows, positions).astype(float).tocsr()
+    blocks = [values[np.searchsorted(rows, at_time)] for at_time in cells[: stop + 1]]
+
+    parts = []
+    for fate in wanted:
+        members = types.codes[cells[stop]] == fate
+        masses = result.chain.ancestors(np.bincount(result.codes[stop], members), 0, stop)
+        for time, block in enumerate(blocks):
+            weights = (
+                members / members.sum() if time == stop else (masses[time] / result.sizes[time])[result.codes[time]]
+            )
+            mean = weights @ block
+            sd = np.sqrt(np.maximum(weights @ block.power(2) - mean**2, 0))
+            parts.append(
+                pd.DataFrame({"fate": fate, "time": time, "gene": adata.var_names[positions], "mean": mean, "sd": sd})
+            )
+    table = pd.concat(parts, ignore_index=True)
+    return table.assign(fate=types.names[table["fate"]], time=result.time_column(table["time"]))

@@ -1,0 +1,129 @@
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .. import _tables
+from .._core.arrays import Floats
+from .._input import arguments
+from .._input.timeline import Timeline, locate
+from .._report import InputError, NotFoundError, listing
+from .._result import Result
+
+
+def growth(
+    adata: AnnData,
+    *,
+    by: Literal["type", "metacell"] = "type",
+    per: Literal["interval", "time"] = "interval",
+    population_sizes: Mapping[Any, float] | None = None,
+    times: Mapping[Any, float] | None = None,
+    groupby: str | None = None,
+    key: str = "timo",
+) -> pd.DataFrame:
+    """Get the growth of cell types or metacells, as the factor by which each multiplies.
+
+    Snapshots show only shares, so growth is relative to the population as a whole unless
+    `population_sizes` says how that grew.
+
+    Parameters
+    ----------
+    adata
+        An object that :func:`~timo_sc.tl.timo` has run on.
+    by
+        One row for each type, or for each metacell, of each time point but the last.
+    per
+        The factor over the whole `"interval"`, or over one unit of `"time"`. The unit is that of the time
+        labels; it is the day for dates, durations and labels in mixed units.
+    population_sizes
+        The true number of cells at each time label (not the number sequenced). Makes growth absolute.
+    times
+        The time of each label, where the labels do not state it.
+    groupby
+        The obs column of cell types; by default the recorded one.
+    key
+        The `key_added` of :func:`~timo_sc.tl.timo`.
+
+    Returns
+    -------
+    The columns `source_time`, `target_time`, `type` or `metacell`, `n_cells` and `growth`. After
+    :func:`~timo_sc.tl.bootstrap`, also `se`, `ci_low` and `ci_high`, which take the population sizes as exact.
+
+    Examples
+    --------
+    >>> adata = tm.datasets.simulate()
+    >>> tm.tl.timo(adata, groupby="cell_type")
+    >>> bool((tm.get.growth(adata).query("type == 'Support'")["growth"] < 1).all())
+    True
+    """
+    arguments.choice("by", by, ("type", "metacell"))
+    arguments.choice("per", per, ("interval", "time"))
+    result = Result(adata, key)
+    timeline, n_pairs = result.timeline, len(result.pairs)
+    types = result.types(groupby) if by == "type" else None
+    gaps = _gaps(timeline, times) if per == "time" else np.ones(n_pairs)
+    totals = np.ones(n_pairs + 1)
+    if population_sizes is not None:
+        totals = np.array(
+            [
+                arguments.positive("population_sizes", x)
+                for x in _per_time("population_sizes", population_sizes, timeline)
+            ]
+        )
+    intervals = _tables.intervals(result, types)
+
+    parts = []
+    for i, gap in enumerate(gaps):
+        names, n_cells, rate = result.names[i], result.sizes[i], result.chain.growth(i)
+        if types is not None:
+            present, shares = result.composition(i, types)
+            names, n_cells, rate = (
+                types.names[present],
+                np.rint(shares.T @ n_cells).astype(int),
+                shares.T @ (n_cells * rate),
+            )
+            rate = rate / n_cells
+        values = {"growth": rate, **(intervals.growth(i, by) if intervals else {})}
+        values = {name: column * totals[i + 1] / totals[i] for name, column in values.items()}
+        if gap != 1:
+            values = _per_unit(values, gap)
+        pair = {
+            "source_time": result.time_column([i] * len(names)),
+            "target_time": result.time_column([i + 1] * len(names)),
+        }
+        parts.append(pd.DataFrame({**pair, by: names, "n_cells": n_cells, **values}))
+    return pd.concat(parts, ignore_index=True)
+
+
+def _per_unit(values: dict[str, Floats], gap: float) -> dict[str, Floats]:
+    with np.errstate(over="ignore", invalid="ignore"):  # a very short interval can raise a factor to infinity
+        out = {name: column ** (1 / gap) for name, column in values.items()}
+        if "se" in values:  # the delta method
+            out["se"] = values["se"] * out["growth"] / values["growth"] / gap
+    return out
+
+
+def _per_time(argument: str, mapping: Any, timeline: Timeline) -> list[Any]:
+    if not hasattr(mapping, "items"):
+        raise InputError(f"`{argument}` must map each time label to a number, not be a {type(mapping).__name__}.")
+    found = {locate(label, timeline.labels): value for label, value in mapping.items()}
+    if absent := [label for t, label in enumerate(timeline.labels) if t not in found]:
+        raise NotFoundError(f"`{argument}` has no value for {listing(absent)}. Give one for every time point.")
+    return [found[t] for t in range(len(timeline.labels))]
+
+
+def _gaps(timeline: Timeline, times: Mapping[Any, float] | None) -> Floats:
+    gaps = (
+        timeline.gaps()
+        if times is None
+        else np.diff(pd.to_numeric(_per_time("times", times, timeline), errors="coerce"))
+    )
+    if unknown := [timeline.pair_name(i) for i, gap in enumerate(gaps) if not 0 < gap < np.inf]:
+        raise InputError(
+            f"Cannot tell how much time passes in {listing(unknown)}. Pass `times=`, an increasing number for each time label."
+        )
+    return gaps

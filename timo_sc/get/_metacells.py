@@ -1,0 +1,113 @@
+from __future__ import annotations
+
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .. import _colors, _store
+from .._core.arrays import Floats, group_means
+from .._input import arguments
+from .._input.embedding import in_memory
+from .._input.expression import Expression, has_expression
+from .._input.timeline import storable
+from .._result import Result
+
+
+def metacells(
+    adata: AnnData,
+    *,
+    layer: str | None = None,
+    func: Literal["mean", "sum"] = "mean",
+    groupby: str | None = None,
+    key: str = "timo",
+) -> AnnData:
+    """Get an AnnData with one row per metacell, ready for scanpy.
+
+    Parameters
+    ----------
+    adata
+        An object that :func:`~timo_sc.tl.timo` has run on. A backed `X` is read in slices.
+    layer
+        The layer to aggregate instead of `X`.
+    func
+        Take the mean of each metacell's cells, or their sum (for counts).
+    groupby
+        The obs column of cell types; by default the recorded one.
+    key
+        The `key_added` of :func:`~timo_sc.tl.timo`.
+
+    Returns
+    -------
+    The metacells in time order, with a dense `X` if `adata` has expression, and these fields:
+
+    `obs`
+        The time and the commonest type under their own column names, `purity` (that type's share), `n_cells`,
+        `growth_rate`, and `ancestor_cost`: the mean scaled cost of the mass that the metacell receives.
+    `obsm`
+        The centroids, under the key of the embedding; and the mean `X_umap`, if there is one.
+
+    Examples
+    --------
+    >>> adata = tm.datasets.simulate()
+    >>> tm.tl.timo(adata, groupby="cell_type")
+    >>> int(tm.get.metacells(adata).obs["n_cells"].sum())
+    3000
+    """
+    arguments.choice("func", func, ("mean", "sum"))
+    result = Result(adata, key)
+    counts, sizes = [len(names) for names in result.names], np.concatenate(result.sizes)
+    time = np.repeat(np.arange(len(counts)), counts)
+    columns: dict[str, Any] = {
+        "n_cells": sizes,
+        "growth_rate": np.concatenate(
+            [*map(result.chain.growth, range(len(result.pairs))), np.full(counts[-1], np.nan)]
+        ),
+        "ancestor_cost": np.concatenate([np.full(counts[0], np.nan), *(pair.target_cost for pair in result.pairs)]),
+    }
+    uns = {}
+    if groupby or result.default_groupby:
+        types = result.types(groupby)
+        tables = [
+            (present, shares.toarray())
+            for present, shares in (result.composition(t, types) for t in range(len(counts)))
+        ]
+        used, commonest = np.unique(
+            np.concatenate([present[shares.argmax(axis=1)] for present, shares in tables]), return_inverse=True
+        )
+        columns["purity"] = np.concatenate([shares.max(axis=1) for _, shares in tables])
+        columns[types.key] = pd.Categorical.from_codes(commonest, storable(types.names[used].tolist()))
+        palette = _colors.of_types(adata, types)
+        uns[f"{types.key}_colors"] = [palette[name] for name in types.names[used]]
+    columns[result.params["time_key"]] = pd.Categorical.from_codes(time, storable(result.timeline.labels), ordered=True)
+
+    names = pd.Index(np.concatenate([_store.texts(names) for names in result.names]))
+    if not names.is_unique:
+        names = pd.Index([f"{result.timeline.labels[t]}_{name}" for t, name in zip(time, names, strict=True)])
+    if not names.is_unique:
+        names = pd.Index([f"{name}_{i}" for i, name in enumerate(names)])
+    matrix = var = None
+    if has_expression(adata, layer):
+        matrix, var = (
+            Expression(adata, layer).sums(result.index, len(sizes), np.arange(adata.n_vars)),
+            in_memory(adata.var).copy(),
+        )
+        if func == "mean":
+            matrix /= sizes[:, None]
+    return AnnData(matrix, pd.DataFrame(columns, index=names), var, uns=uns, obsm=_coordinates(result, time))
+
+
+def _coordinates(result: Result, time: np.ndarray) -> dict[str, Floats]:
+    out: dict[str, Floats] = {}
+    for i, pair in enumerate(result.pairs):
+        centroids = np.vstack([pair.source_centroids, pair.target_centroids])
+        out.setdefault(pair.use_rep, np.full((len(time), centroids.shape[1]), np.nan))[np.isin(time, (i, i + 1))] = (
+            centroids
+        )
+    if "X_umap" in result.adata.obsm and "X_umap" not in out:
+        used = result.index >= 0
+        out["X_umap"] = group_means(
+            np.asarray(in_memory(result.adata.obsm["X_umap"]))[used], result.index[used], len(time)
+        )
+    return out

@@ -1,0 +1,43 @@
+from __future__ import annotations
+
+from typing import Literal
+
+import pandas as pd
+from anndata import AnnData
+
+from .. import _tables
+from .._input import arguments
+from .._result import Result
+
+
+def table(
+    adata: AnnData,
+    name: Literal["compare_conditions", "driver_genes", "growth_genes", "validate"],
+    *,
+    key: str = "timo",
+) -> pd.DataFrame:
+    """Get the table that a function of `tl` stored, under the time and type labels that the cells have now.
+
+    Parameters
+    ----------
+    adata
+        An object that the function has run on.
+    name
+        The function's name. Its documentation describes the columns.
+    key
+        The `key_added` of :func:`~timo_sc.tl.timo`.
+
+    Returns
+    -------
+    The table, with the parameters of the call in its `attrs`.
+
+    Examples
+    --------
+    >>> adata = tm.datasets.simulate()
+    >>> tm.tl.timo(adata, groupby="cell_type")
+    >>> tm.tl.driver_genes(adata, "A1")
+    >>> tm.get.table(adata, "driver_genes").columns.tolist()
+    ['fate', 'gene', 'correlation', 'effect', 'pvalue', 'pvalue_adj']
+    """
+    arguments.choice("name", name, ("compare_conditions", "driver_genes", "growth_genes", "validate"))
+    return _tables.load(Result(adata, key), name)

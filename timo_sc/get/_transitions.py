@@ -1,0 +1,123 @@
+from __future__ import annotations
+
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .. import _tables
+from .._core.chain import NORMALIZATIONS, Normalize, normalised
+from .._input import arguments, obs
+from .._result import Result
+
+
+def transitions(
+    adata: AnnData,
+    source: Any,
+    target: Any,
+    *,
+    groupby: str | None = None,
+    normalize: Literal["source", "target"] | None = "source",
+    key: str = "timo",
+) -> pd.DataFrame:
+    """Get the transitions between the cell types of two time points.
+
+    Parameters
+    ----------
+    adata
+        An object that :func:`~timo_sc.tl.timo` has run on.
+    source, target
+        An earlier and a later time label. The couplings between them are composed, weighted by growth.
+    groupby
+        The obs column of cell types; by default the recorded one. Any column works without solving again:
+        a mixed metacell shares its mass by its cells' types.
+    normalize
+        `"source"`: rows sum to 1 (what does this type become?). `"target"`: columns sum to 1 (where does
+        this type come from?). `None`: the joint mass, summing to 1.
+    key
+        The `key_added` of :func:`~timo_sc.tl.timo`.
+
+    Returns
+    -------
+    The types present at `source` × those present at `target`.
+
+    Examples
+    --------
+    >>> adata = tm.datasets.simulate()
+    >>> tm.tl.timo(adata, groupby="cell_type")
+    >>> tm.get.transitions(adata, 2, 4).round(1)
+    target     A    B  Support
+    source
+    Stem     0.7  0.3      0.0
+    Support  0.0  0.0      1.0
+    """
+    arguments.choice("normalize", normalize, NORMALIZATIONS)
+    result = Result(adata, key)
+    return type_table(result, result.types(groupby), *result.timeline.span(source, target), normalize)
+
+
+def transition_edges(
+    adata: AnnData,
+    *,
+    groupby: str | None = None,
+    normalize: Literal["source", "target"] | None = "source",
+    key: str = "timo",
+) -> pd.DataFrame:
+    """Get the transitions of every consecutive pair as one tidy table.
+
+    Parameters
+    ----------
+    adata
+        An object that :func:`~timo_sc.tl.timo` has run on.
+    groupby
+        The obs column of cell types; by default the recorded one.
+    normalize
+        As in :func:`~timo_sc.get.transitions`.
+    key
+        The `key_added` of :func:`~timo_sc.tl.timo`.
+
+    Returns
+    -------
+    The columns `source_time`, `target_time`, `source`, `target` and `probability`. After
+    :func:`~timo_sc.tl.bootstrap` on the same types, also `se`, `ci_low` and `ci_high`.
+
+    Examples
+    --------
+    >>> adata = tm.datasets.simulate()
+    >>> tm.tl.timo(adata, groupby="cell_type")
+    >>> edges = tm.get.transition_edges(adata)
+    >>> edges.query("source == 'A' and probability > 0.05")["target"].tolist()
+    ['A1', 'A2']
+    """
+    arguments.choice("normalize", normalize, NORMALIZATIONS)
+    result = Result(adata, key)
+    return edge_table(result, result.types(groupby), normalize)
+
+
+def type_table(result: Result, types: obs.Labels, first: int, last: int, normalize: Normalize) -> pd.DataFrame:
+    """Tabulate the transitions between two positions in the course."""
+    rows, columns, joint = result.type_mass(types, first, last)
+    return pd.DataFrame(
+        normalised(joint, normalize), types.names[rows].rename("source"), types.names[columns].rename("target")
+    )
+
+
+def edge_table(result: Result, types: obs.Labels, normalize: Normalize) -> pd.DataFrame:
+    """Tabulate the transitions of every consecutive pair."""
+    intervals = _tables.intervals(result, types)
+    parts = []
+    for i in range(len(result.pairs)):
+        rows, columns, joint = result.type_mass(types, i, i + 1)
+        values = {
+            "probability": normalised(joint, normalize),
+            **(intervals.transitions(i, normalize) if intervals else {}),
+        }
+        labels = {
+            "source_time": result.time_column(np.full(joint.size, i)),
+            "target_time": result.time_column(np.full(joint.size, i + 1)),
+            "source": types.names[np.repeat(rows, len(columns))],
+            "target": types.names[np.tile(columns, len(rows))],
+        }
+        parts.append(pd.DataFrame({**labels, **{name: table.ravel() for name, table in values.items()}}))
+    return pd.concat(parts, ignore_index=True)

@@ -1,0 +1,129 @@
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from scipy import sparse
+
+from .. import _store, _tables
+from .._core.arrays import Floats, Ints
+from .._core.association import spearman
+from .._core.intervals import adjusted
+from .._input import arguments, obs
+from .._input.expression import Expression, find_genes
+from .._report import InputError, Step
+from .._result import Result
+
+_VALUES_AT_ONCE = 50_000_000
+
+
+def growth_genes(
+    adata: AnnData,
+    genes: Sequence[str] | None = None,
+    *,
+    growth: str | Sequence[str] | None = None,
+    level: Literal["cell", "metacell"] = "cell",
+    layer: str | None = None,
+    key: str = "timo",
+    copy: bool = False,
+) -> AnnData | None:
+    """Correlate growth rates with the expression of genes, at each time point.
+
+    Parameters
+    ----------
+    adata
+        An object that :func:`~timo_sc.tl.timo` has run on.
+    genes
+        A gene set, such as proliferation and apoptosis markers; by default all genes. Another letter case
+        is accepted where it is unambiguous, and absent genes are reported.
+    growth
+        The obs column of growth rates, or several to compare methods. By default TIMO's.
+    level
+        `"cell"` is the paper's test. Cells of one metacell share their growth rate, so its p-values are
+        too small; `"metacell"` tests the means of metacells instead.
+    layer
+        The layer to read instead of `X`.
+    key
+        The `key_added` of :func:`~timo_sc.tl.timo`.
+    copy
+        Return a copy instead of changing `adata`.
+
+    Returns
+    -------
+    `None`, or the copy. `get.table(adata, "growth_genes")` then has, for each `growth` column, `time` and
+    `gene`, the Spearman `correlation` over `n` cells or metacells, its `pvalue`, and `pvalue_adj`
+    (Benjamini-Hochberg within the column and time point). They are NaN where either side is constant.
+
+    Examples
+    --------
+    >>> adata = tm.datasets.simulate()
+    >>> tm.tl.timo(adata, groupby="cell_type")
+    >>> tm.tl.growth_genes(adata, level="metacell")
+    >>> tm.get.table(adata, "growth_genes").shape
+    (1200, 7)
+    """
+    changes, result = _store.Changes(adata, copy=copy), Result(adata, key)
+    arguments.choice("level", level, ("cell", "metacell"))
+    names = list(dict.fromkeys(arguments.several(_store.growth_column(key) if growth is None else growth)))
+    rates = {name: obs.numbers(adata, name, "growth") for name in names}
+    expression, positions = Expression(adata, layer), find_genes(adata, genes)
+    early = np.concatenate(result.timeline.cells[:-1])
+    if not rates or not all(np.isfinite(values[early]).any() for values in rates.values()):
+        raise InputError(
+            f"`growth={growth!r}` has no values before the last time point. Pass a column of growth rates."
+        )
+
+    step = Step(f"correlating growth with {len(positions):,} genes")
+    parts = []
+    for name, values in rates.items():
+        for time, cells in enumerate(result.timeline.cells[:-1]):
+            cells = cells[np.isfinite(values[cells])]
+            if len(cells):
+                batches = _by_cell if level == "cell" else _by_metacell
+                tests = [
+                    (*spearman(block, rate), len(rate))
+                    for block, rate in batches(result, expression, cells, positions, values)
+                ]
+                correlation, pvalue = (np.concatenate([test[i] for test in tests]) for i in range(2))
+                columns = {
+                    "correlation": correlation,
+                    "pvalue": pvalue,
+                    "pvalue_adj": adjusted(pvalue),
+                    "n": tests[0][2],
+                }
+                parts.append(
+                    pd.DataFrame(
+                        {"growth": name, "time": time, "gene": _store.texts(adata.var_names[positions]), **columns}
+                    )
+                )
+    table = pd.concat(parts, ignore_index=True).astype({"growth": "category", "gene": "category"})
+    _tables.keep(
+        changes, result, "growth_genes", table, {"growth": _store.texts(names), "level": level, "layer": layer}
+    )
+    step.finished(f"uns[{key!r}]['growth_genes']")
+    return changes.commit()
+
+
+def _by_cell(
+    result: Result, expression: Expression, cells: Ints, genes: Ints, rates: Floats
+) -> Iterator[tuple[sparse.csc_array, Floats]]:
+    width = max(1, int(_VALUES_AT_ONCE / (len(cells) * expression.density)))
+    for start in range(0, len(genes), width):
+        yield expression.take(cells, genes[start : start + width]), rates[cells]
+
+
+def _by_metacell(
+    result: Result, expression: Expression, cells: Ints, genes: Ints, rates: Floats
+) -> Iterator[tuple[sparse.csc_array, Floats]]:
+    _, first, codes, sizes = np.unique(result.index[cells], return_index=True, return_inverse=True, return_counts=True)
+    labels = np.full(len(rates), -1)
+    labels[cells] = codes
+    means = expression.sums(labels, len(sizes), genes) / sizes[:, None]
+    base = rates[cells[first]]  # averaging offsets keeps equal rates tied, whatever the sizes
+    rate = base + np.bincount(codes, rates[cells] - base[codes]) / sizes
+    width = max(1, _VALUES_AT_ONCE // len(sizes))
+    for start in range(0, len(genes), width):
+        yield sparse.csc_array(means[:, start : start + width]), rate

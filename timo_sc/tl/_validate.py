@@ -1,0 +1,188 @@
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import product
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .. import _grouping, _parallel, _store, _tables
+from .._core import interpolation, transport
+from .._core.arrays import Floats, Ints, cross_count
+from .._core.interpolation import Stage
+from .._course import check_size
+from .._input import arguments, obs
+from .._input.arguments import Seed
+from .._report import InputError, Step, note, warn
+from .._result import Result
+
+
+def validate(
+    adata: AnnData,
+    *,
+    epsilon: float | Sequence[float] | None = None,
+    lambda1: float | Sequence[float] | None = None,
+    graining: float | Sequence[float] | None = None,
+    groupby: str | None = None,
+    key: str = "timo",
+    n_jobs: int | None = None,
+    rng: Seed = 0,
+    copy: bool = False,
+) -> AnnData | None:
+    """Hold out each inner time point, predict it from its neighbours, and compare parameters by that.
+
+    The neighbours are coupled directly and their metacells moved along straight lines. The score is the
+    energy distance to the cells that were observed, scaled to be 0 for equal distributions and at most 1.
+    The stored couplings stay as they are: to adopt a setting, run :func:`~timo_sc.tl.timo` with it.
+
+    Parameters
+    ----------
+    adata
+        An object that :func:`~timo_sc.tl.timo` has run on, with three or more time points in one embedding.
+    epsilon, lambda1
+        A value or several to try; by default those of the stored result.
+    graining
+        A value or several to build metacells with; by default the stored metacells are used.
+    groupby
+        The obs column of cell types whose transitions are watched; by default the recorded one.
+    key
+        The `key_added` of :func:`~timo_sc.tl.timo`.
+    n_jobs
+        The number of cores, by default all. It does not change the result.
+    rng
+        A seed or a generator.
+    copy
+        Return a copy instead of changing `adata`.
+
+    Returns
+    -------
+    `None`, or the copy. `get.table(adata, "validate")` then has a row for each setting (`epsilon`, `lambda1`,
+    `graining`) and held-out `time`, with the distances of the interpolation (`timo`) and of two baselines:
+    the `independent` coupling and the `nearest` time point. `shift` is the share of cells whose type-to-type
+    transition differs from the stored result's, and `best` marks the setting with the lowest mean distance.
+
+    Examples
+    --------
+    >>> adata = tm.datasets.simulate()
+    >>> tm.tl.timo(adata, groupby="cell_type")
+    >>> tm.tl.validate(adata, epsilon=[0.005, 5])
+    >>> tm.get.table(adata, "validate").query("best")["epsilon"].unique().tolist()
+    [0.005]
+    """
+    changes, result = _store.Changes(adata, copy=copy), Result(adata, key)
+    stored, timeline = result.settings, result.timeline
+    epsilons = [
+        arguments.positive("epsilon", x)
+        for x in arguments.some("epsilon", stored.epsilon if epsilon is None else epsilon)
+    ]
+    lambdas = [
+        arguments.positive("lambda1", x, infinite=True)
+        for x in arguments.some("lambda1", stored.lambda1 if lambda1 is None else lambda1)
+    ]
+    grainings = (
+        [None]
+        if graining is None
+        else [arguments.within("graining", x, 1) for x in arguments.some("graining", graining)]
+    )
+    arguments.jobs(n_jobs)
+    if len(timeline.labels) < 3:
+        raise InputError("Holding a time point out needs at least three, and this course has two.")
+    if result.embedding.per_pair:
+        raise InputError(
+            "Holding a time point out needs one embedding for it and both its neighbours, but each pair has its own. "
+            "Run `tm.tl.timo` with a single `use_rep`, on three or more `time_points` that share it."
+        )
+    types = result.types(groupby) if groupby or result.default_groupby else None
+    for value in grainings:
+        counts = [len(sizes) if value is None else round(sizes.sum() / value) for sizes in result.sizes]
+        check_size(timeline, counts, "Try a larger `graining`.", steps=(1, 2))
+    seed, prior = arguments.seed(rng), result.prior()
+
+    step = Step("holding out time points")
+    gaps = timeline.gaps()
+    fractions = gaps[:-1] / (gaps[:-1] + gaps[1:])
+    if np.isnan(fractions).any():
+        note("where the labels do not state times, a held-out point is taken to lie halfway")
+    fractions = np.nan_to_num(fractions, nan=0.5)
+    rows, converged = [], True
+    for value in grainings:
+        stages = _stages(result, result.codes if value is None else _regrouped(result, value, seed, n_jobs), prior)
+        for eps, lam in product(epsilons, lambdas):
+            settings = replace(stored, epsilon=eps, lambda1=lam)
+            tasks = (
+                partial(interpolation.score, stages[i], stages[i + 1].points, stages[i + 2], fraction, settings, seed)
+                for i, fraction in enumerate(fractions)
+            )
+            scores = list(_parallel.run(tasks, [1] * len(fractions), n_jobs=n_jobs, doing="validating"))
+            shift = np.nan if types is None else _shift(result, types, stages, settings, n_jobs)
+            converged &= all(score[3] for score in scores)
+            rows += [(eps, lam, value or np.nan, t, *score[:3], shift) for t, score in enumerate(scores, start=1)]
+    if not converged:
+        warn("Some of the couplings tried have not converged. Run `tm.tl.timo` with a larger `max_iter`.")
+
+    table = pd.DataFrame(
+        rows, columns=["epsilon", "lambda1", "graining", "time", "timo", "independent", "nearest", "shift"]
+    )
+    setting = table.index // len(fractions)
+    table["best"] = setting == table["timo"].groupby(setting).mean().idxmin()
+    note("best setting: " + ", ".join(f"{name}={x:g}" for name, x in table[table["best"]].iloc[0, :3].dropna().items()))
+    _tables.keep(changes, result, "validate", table, {"groupby": types and types.key, "seed": seed})
+    step.finished(f"uns[{key!r}]['validate']")
+    return changes.commit()
+
+
+def _regrouped(result: Result, graining: float, seed: int, n_jobs: int | None) -> list[Ints]:
+    """Build metacells as the stored ones were, at another graining."""
+    built = _store.metacell_params(result.adata, result.params["metacell_key"]) or {
+        **result.params,
+        "method": "archetypes",
+    }
+    within = built["groupby"] or built["population_key"]
+    codes = np.zeros(result.adata.n_obs, int) if within is None else obs.types(result.adata, within).codes
+    groups = [codes[cells] for cells in result.timeline.cells]
+    return _grouping.build(
+        result.timeline,
+        result.embedding,
+        groups,
+        are_types=built["groupby"] is not None,
+        graining=graining,
+        method=built["method"],
+        seed=seed,
+        n_jobs=n_jobs,
+    ).codes
+
+
+def _stages(result: Result, codes: list[Ints], prior: list[Floats] | None) -> list[Stage]:
+    masses = [np.bincount(labels, prior[t] if prior and t < len(prior) else None) for t, labels in enumerate(codes)]
+    return [Stage(result.embedding.at(t), codes[t], mass / mass.sum()) for t, mass in enumerate(masses)]
+
+
+def _shift(
+    result: Result, types: obs.Labels, stages: list[Stage], settings: transport.Settings, n_jobs: int | None
+) -> float:
+    """Average the total variation between this setting's type-to-type mass and the stored result's."""
+    pairs = range(len(result.pairs))
+    tasks = (
+        partial(
+            transport.solve,
+            stages[i].centroids,
+            stages[i + 1].centroids,
+            stages[i].mass,
+            stages[i + 1].sizes / stages[i + 1].sizes.sum(),
+            settings,
+        )
+        for i in pairs
+    )
+    shares = []
+    for stage, cells in zip(stages, result.timeline.cells, strict=True):
+        counts = cross_count(stage.metacell, types.codes[cells], (len(stage.sizes), len(types.names)))
+        shares.append(counts[:, types.present(cells)] / stage.sizes[:, None])
+    solutions = _parallel.run(tasks, [1] * len(pairs), n_jobs=n_jobs, doing="transport")
+    moved = [
+        np.abs(shares[i].T @ (solution.coupling @ shares[i + 1]) - result.type_mass(types, i, i + 1)[2]).sum() / 2
+        for i, solution in enumerate(solutions)
+    ]
+    return float(np.mean(moved))
