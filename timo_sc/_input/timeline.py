@@ -52,6 +52,19 @@ class Timeline:
             )
         return first, last
 
+    def pair(self, source: object, target: object) -> int:
+        """Look up a consecutive pair by either end, or take the first."""
+        if source is None:
+            first = 0 if target is None else self.find(target, "target") - 1
+        else:
+            first = self.find(source, "source")
+        if not 0 <= first < len(self.labels) - 1 or (target is not None and self.find(target, "target") != first + 1):
+            pairs = listing(map(self.pair_name, range(len(self.labels) - 1)), 500)
+            raise InputError(
+                f"`source={source!r}` and `target={target!r}` are not a consecutive pair. Choose from {pairs}."
+            )
+        return first
+
     def pair_name(self, pair: int) -> str:
         """Name a consecutive pair in a message."""
         return f"{self.labels[pair]} → {self.labels[pair + 1]}"

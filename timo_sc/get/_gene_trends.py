@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._input import obs
 from .._input.expression import Expression, find_genes
 from .._result import Result
 
@@ -54,7 +55,14 @@ def gene_trends(
     True
     """
     result = Result(adata, key)
-    types, stop, cells = result.types(groupby), result.final(target), result.timeline.cells
+    return trend_table(result, result.types(groupby), genes, fates, target, layer)
+
+
+def trend_table(
+    result: Result, types: obs.Labels, genes: str | Sequence[str], fates: Any, target: Any, layer: str | None
+) -> pd.DataFrame:
+    """Tabulate the trends of a checked result."""
+    adata, stop, cells = result.adata, result.final(target), result.timeline.cells
     wanted = result.types_at(fates, stop, types)
     expression, positions = Expression(adata, layer), find_genes(adata, genes)
     rows = np.sort(np.concatenate(cells[: stop + 1]))

@@ -1,0 +1,23 @@
+"""Figures. Each returns the matplotlib axes that it drew on."""
+
+from ._accuracy import accuracy
+from ._conditions import conditions
+from ._gene_trends import gene_trends
+from ._growth_genes import growth_genes
+from ._growth_variance import growth_variance
+from ._intervals import intervals
+from ._metacells import metacells
+from ._transitions import transitions
+from ._validation import validation
+
+__all__ = [
+    "accuracy",
+    "conditions",
+    "gene_trends",
+    "growth_genes",
+    "growth_variance",
+    "intervals",
+    "metacells",
+    "transitions",
+    "validation",
+]
