@@ -13,7 +13,6 @@ from hypothesis import HealthCheck, settings
 import timo_sc as tm
 
 mpl.use("Agg")
-sc.settings.autoshow = False
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
@@ -33,6 +32,7 @@ def real_data():
 @pytest.fixture(autouse=True)
 def _examples(request, doctest_namespace, monkeypatch):
     doctest_namespace["tm"] = tm
+    sc.settings.autoshow, sc.settings.verbosity = False, 1
     if request.node.name.endswith("_hematopoiesis.hematopoiesis"):  # its example must not download
         cache = request.getfixturevalue("tmp_path")
         shutil.copy(request.getfixturevalue("real_data") / "weinreb2020_small.h5ad", cache)

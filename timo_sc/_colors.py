@@ -21,7 +21,10 @@ def distinct(n: int) -> list[str]:
     """Give `n` colours from the palette that scanpy picks for so many categories."""
     own = mpl.rcParams["axes.prop_cycle"].by_key().get("color", [])
     palette = next((p for p in (own, palettes.default_20, palettes.default_28) if len(p) >= n), palettes.default_102)
-    return [mpl.colors.to_hex(color) for color in islice(cycle(palette), n)]
+    colors = mpl.colors.to_rgba_array(list(islice(cycle(palette), n)))[:, :3].copy()
+    if palette is palettes.default_102:  # some of its colours vanish on white
+        colors *= (0.72 / (colors @ (0.3, 0.59, 0.11)).clip(0.72))[:, None]
+    return [mpl.colors.to_hex(color) for color in colors]
 
 
 def of_types(adata: AnnData, types: obs.Labels) -> dict[Any, str]:

@@ -57,7 +57,7 @@ def single_cells(names: pd.Index, timeline: Timeline) -> Partition:
 def planned(sizes: Ints, graining: float | None, *, each_on_its_own: bool) -> Ints:
     """Count the metacells of each group of one time point.
 
-    Cell types are rounded one by one, as in the paper. Populations share the time point's total.
+    Cell types are rounded one by one, as in the paper. Communities share the time point's total.
     """
     graining = graining or metacells.scheduled_graining(int(sizes.sum()))
     if each_on_its_own:
@@ -65,40 +65,62 @@ def planned(sizes: Ints, graining: float | None, *, each_on_its_own: bool) -> In
     return metacells.apportion(sizes, max(1, round(sizes.sum() / graining)))
 
 
-def find_populations(
+def _find_communities(
     timeline: Timeline, embedding: Embedding, resolution: float, seed: int, n_jobs: int | None
-) -> list[Ints]:
-    """Label each time point's cells by graph community, found once over all time points that share a space."""
+) -> tuple[list[Ints], Ints]:
+    """Label each time point's cells by graph community, and the communities by population.
+
+    They are found once over all time points that share a space.
+    """
     n_times = len(timeline.labels)
-    spaces = (
-        [[t] for t in range(n_times - 2)] + [[n_times - 2, n_times - 1]]
-        if embedding.per_pair
-        else [list(range(n_times))]
-    )
+    spaces = [list(range(n_times))]
+    if embedding.per_pair:
+        spaces = [*([t] for t in range(n_times - 2)), [n_times - 2, n_times - 1]]
     found: list[Ints] = []
-    first = 0
+    populations: Ints = np.empty(0, int)
     for times in spaces:
-        sizes = [len(timeline.cells[t]) for t in times]
-        quotas = communities.sample_sizes(np.array(sizes))
-        drawn = [communities.sample(embedding.at(t), quota, seed) for t, quota in zip(times, quotas, strict=True)]
-        references = np.concatenate([embedding.at(t, among=rows) for t, rows in zip(times, drawn, strict=True)])
-        (labels,) = _parallel.run(
-            [partial(communities.communities, references, resolution, seed)], [1], n_jobs=1, doing="graph"
-        )
-        out = [np.full(size, -1, np.int32) for size in sizes]
-        for codes, rows, known in zip(out, drawn, np.split(labels, np.cumsum(quotas)[:-1]), strict=True):
-            codes[rows] = first + known
-        rest = [(i, rows) for i, codes in enumerate(out) for rows in _batches(np.flatnonzero(codes < 0))]
-        tasks = (
-            partial(communities.extend, embedding.at(times[i], among=rows), references, labels, seed)
-            for i, rows in rest
-        )
-        voted = _parallel.run(tasks, [len(rows) for _, rows in rest], n_jobs=n_jobs, doing="populations")
-        for votes, (i, rows) in zip(voted, rest, strict=True):
-            out[i][rows] = first + votes
-        found += out
-        first += labels.max() + 1
-    return found
+        codes, merged = _communities_of(times, timeline, embedding, resolution, seed, n_jobs)
+        found += [len(populations) + part for part in codes]
+        populations = np.append(populations, populations.max(initial=-1) + 1 + merged)
+    return found, populations
+
+
+def _communities_of(
+    times: list[int], timeline: Timeline, embedding: Embedding, resolution: float, seed: int, n_jobs: int | None
+) -> tuple[list[Ints], Ints]:
+    """Find communities on a sample of the cells; the other cells take the vote of their neighbours in it."""
+    sizes = [len(timeline.cells[t]) for t in times]
+    quotas = communities.sample_sizes(np.array(sizes))
+    drawn = [communities.sample(embedding.at(t), quota, seed) for t, quota in zip(times, quotas, strict=True)]
+    references = np.concatenate([embedding.at(t, among=rows) for t, rows in zip(times, drawn, strict=True)])
+    labels, populations = _parallel.run_one(partial(communities.communities, references, resolution, seed))
+    out: list[Ints] = [np.full(size, -1, np.int32) for size in sizes]
+    for codes, rows, known in zip(out, drawn, np.split(labels, np.cumsum(quotas)[:-1]), strict=True):
+        codes[rows] = known
+    rest = [(i, rows) for i, codes in enumerate(out) for rows in _batches(np.flatnonzero(codes < 0))]
+    tasks = (
+        partial(communities.extend, embedding.at(times[i], among=rows), references, labels, seed) for i, rows in rest
+    )
+    voted = _parallel.run(tasks, [len(rows) for _, rows in rest], n_jobs=n_jobs, doing="communities")
+    for votes, (i, rows) in zip(voted, rest, strict=True):
+        out[i][rows] = votes
+    return out, populations
+
+
+def groups(
+    timeline: Timeline,
+    embedding: Embedding,
+    types: obs.Labels | None,
+    resolution: float | None,
+    seed: int,
+    n_jobs: int | None,
+) -> tuple[list[Ints], Ints | None]:
+    """Say which group each cell's metacell must stay within and, if the groups are communities, their populations."""
+    if types is not None:
+        return [types.codes[cells] for cells in timeline.cells], None
+    if resolution is None:
+        return [np.zeros(len(cells), np.int32) for cells in timeline.cells], None
+    return _find_communities(timeline, embedding, resolution, seed, n_jobs)
 
 
 def build(

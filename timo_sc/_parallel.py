@@ -49,6 +49,12 @@ def run(tasks: Iterable[Callable[[], T]], work: list[int], *, n_jobs: int | None
                 results.close()
 
 
+def run_one(task: Callable[[], T]) -> T:
+    """Run a single task here, under the same thread limit."""
+    with _thread_pools().limit(limits=1):
+        return task()
+
+
 @functools.cache
 def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()  # finding the libraries takes longer than a small job

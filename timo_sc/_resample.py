@@ -97,9 +97,3 @@ def replicates(problem: Problem, n_boot: int, seed: Sequence[int], n_jobs: int |
             "Run `tm.tl.timo` with a larger `max_iter` or `epsilon`."
         )
     return draws.only_converged()
-
-
-def estimate(problem: Problem) -> Estimates:
-    """Solve a problem as it stands, under the same thread limits as its replicates."""
-    (solved,) = _parallel.run([problem.estimate], [1], n_jobs=1, doing="transport")
-    return solved

@@ -11,7 +11,7 @@ from anndata import AnnData
 from scipy import sparse
 
 from . import _grouping, _store
-from ._core.arrays import Floats, Ints, Mask, group_means, members, scrambled
+from ._core.arrays import Floats, Ints, group_means, members, scrambled
 from ._core.chain import Chain
 from ._core.transport import Settings
 from ._input import arguments, obs, timeline

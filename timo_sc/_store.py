@@ -19,6 +19,8 @@ from ._report import InputError, NotFoundError
 
 FORMAT_VERSION = 1
 
+_MANY_COLUMNS = 20
+
 
 @dataclass(frozen=True)
 class Pair:
@@ -144,13 +146,13 @@ class Changes:
         if adata.is_view or not isinstance(adata.obs, pd.DataFrame):
             adata.obs = in_memory(adata.obs).copy()
         stale = [name for name in self._dropped - self._obs.keys() if obs.has_column(adata, name)]
-        new = pd.DataFrame({name: values for name, values in self._obs.items() if name not in adata.obs}, copy=False)
-        if stale or len(new.columns) > 20:  # pandas slows down and warns when many columns are added one by one
-            adata.obs = pd.concat(
-                [adata.obs.drop(columns=stale), *([new.set_axis(adata.obs.index)] if len(new) else [])], axis=1
-            )
-        for name, values in self._obs.items():
-            if not (name in new and name in adata.obs):
+        if len(self._obs) > _MANY_COLUMNS:  # added one by one, they would leave pandas slow and complaining
+            kept = adata.obs.drop(columns=[*stale, *self._obs], errors="ignore")
+            adata.obs = pd.concat([kept, pd.DataFrame(self._obs, index=kept.index, copy=False)], axis=1)
+        else:
+            for name in stale:
+                del adata.obs[name]
+            for name, values in self._obs.items():
                 adata.obs[name] = values
         for name in (*self._obs, *stale):
             adata.uns.pop(f"{name}_colors", None)
@@ -234,6 +236,8 @@ def plain(value: Any) -> Any:
     if isinstance(value, dict):
         return {name: plain(item) for name, item in value.items()}
     value = in_memory(value)
+    if isinstance(value, np.ndarray) and value.dtype.kind in "TU":
+        value = value.astype(object)
     return value.item() if isinstance(value, np.generic | np.ndarray) and value.ndim == 0 else value
 
 

@@ -15,6 +15,7 @@ from .neighbors import N_NEIGHBORS, adaptive_kernel, nearest_neighbors, nearest_
 
 _SAMPLE_SIZE = 20_000
 _VOTERS = 5
+_FEW_POPULATIONS = 20
 
 
 def sample_sizes(sizes: Ints) -> Ints:
@@ -28,25 +29,37 @@ def sample(points: Floats, size: int, seed: int) -> Ints:
     return canonical_order(points)[np.random.default_rng(seed).permutation(len(points))[:size]]
 
 
-def communities(points: Floats, resolution: float, seed: int) -> Ints:
-    """Label points by community, the largest first."""
+def communities(points: Floats, resolution: float, seed: int) -> tuple[Ints, Ints]:
+    """Label points by community, and the communities by population, the largest first.
+
+    A continuum breaks into more communities than a figure can show. Populations are the same
+    communities if they are few, and otherwise unions of connected ones.
+    """
     rng = np.random.default_rng(seed)
     points = standardised(points)
     graph = adaptive_kernel(points, nearest_neighbors(points, min(N_NEIGHBORS, len(points)), rng)).astype(float)
-    labels = np.arange(len(points))
+    labels, graph = _louvain(graph, resolution, rng)
+    populations = np.arange(graph.shape[0])
+    for step in range(1, 13):
+        if graph.shape[0] > _FEW_POPULATIONS:
+            merged, graph = _louvain(graph, resolution / 1.5**step, rng)
+            populations = merged[populations]
+    return labels, np.argsort(np.argsort(-np.bincount(populations[labels]), kind="stable"))[populations]
+
+
+def _louvain(graph: sparse.csr_array, resolution: float, rng: np.random.Generator) -> tuple[Ints, sparse.csr_array]:
+    """Give each node's community, and the graph between the communities."""
+    labels = np.arange(graph.shape[0])
     while True:
-        graph = sparse.csr_array(graph)
-        n = graph.shape[0]
-        degree = graph.sum(axis=1)
+        n, degree = graph.shape[0], graph.sum(axis=1)
         merged = np.arange(n)
         edges = (graph.indptr.astype(np.int64), graph.indices.astype(np.int64), graph.data)
         _move_nodes(*edges, degree, degree.copy(), resolution / degree.sum(), rng.permutation(n), merged)
         kept, merged = np.unique(merged, return_inverse=True)
-        labels = merged[labels]
         if len(kept) == n:
-            return np.argsort(np.argsort(-np.bincount(labels), kind="stable"))[labels]
+            return labels, graph
         collapse = indicator(merged, len(kept))
-        graph = collapse @ graph @ collapse.T
+        labels, graph = merged[labels], sparse.csr_array(collapse @ graph @ collapse.T)
 
 
 def extend(points: Floats, references: Floats, labels: Ints, seed: int) -> Ints:

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 from scipy import sparse
+from scipy.spatial import KDTree
 
+from . import cost
 from .arrays import Floats, Ints
 
 #: A coupling whose `dependence` is below this says nothing about ancestry.
@@ -21,13 +23,20 @@ def dependence(coupling: sparse.csr_array, p: Floats) -> float:
     return float(p[rows] @ np.maximum(forward - coupling.sum(axis=0)[coupling.indices], 0))
 
 
-def orphans(cost: Floats, groups: Ints, random_cost: float) -> tuple[Ints, Floats]:
-    """Find groups of late cells whose ancestors are far away, and how many times the usual cost they pay.
+def orphans(source: Floats, target: Floats, arrival_cost: Floats, metacell: Ints, groups: Ints) -> tuple[Ints, Floats]:
+    """Find groups of late cells that no earlier metacell is close to, and how many times the usual cost they pay.
 
-    Far means several times the median cell's cost, and not much closer than a cell picked at random.
+    Not close means several times the median cell's cost, and not much closer than a metacell picked at random.
     """
-    sizes = np.bincount(groups)
-    mean = np.bincount(groups, cost) / np.maximum(sizes, 1)
-    usual = max(float(np.median(cost)), 1e-6 * random_cost, 1e-300)
-    found = np.flatnonzero((mean > _TIMES_THE_MEDIAN * usual) & (mean > _SHARE_OF_RANDOM * random_cost))
-    return found, mean[found] / usual
+    random_cost = cost.mean_cost(source, target)
+    usual = max(float(np.median(arrival_cost[metacell])), 1e-6 * random_cost, cost.rounding(source, target), 1e-300)
+    far = max(_TIMES_THE_MEDIAN * usual, _SHARE_OF_RANDOM * random_cost)
+    sizes = np.maximum(np.bincount(groups), 1)
+    paid = np.bincount(groups, arrival_cost[metacell]) / sizes
+    # A group may also pay dearly because its true ancestors are too few, so look at the closest ones.
+    suspects = np.unique(metacell[(paid > far)[groups]])
+    closest = np.zeros(len(target))
+    if len(suspects):
+        closest[suspects] = np.square(KDTree(source).query(target[suspects])[0])
+    found = np.flatnonzero((paid > far) & (np.bincount(groups, closest[metacell]) / sizes > far))
+    return found, paid[found] / usual

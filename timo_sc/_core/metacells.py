@@ -19,6 +19,8 @@ Method: TypeAlias = Literal["archetypes", "seacells", "kmeans"]
 _BLOCK_CELLS = 40_000
 _BLOCK_METACELLS = 1_000
 
+START_ROUNDS = 5
+
 _SCHEDULE = ((100, 10), (1_000, 20), (10_000, 30), (100_000, 50), (math.inf, 75))
 
 
@@ -80,7 +82,7 @@ def partition(points: Floats, k: int, method: Method, seed: int) -> Ints:
     elif method == "seacells" and n >= MIN_CELLS and np.ptp(points, axis=0).any():
         labels[order] = _split_to(points, seacells_labels(points, k, seed), k, rng)
     else:
-        start = kmeans(points, k, rng, rounds=5)
+        start = kmeans(points, k, rng, START_ROUNDS)
         # With each cluster's cells side by side, the graph's look-ups stay in the processor's cache.
         local = np.argsort(start.astype(np.int16), kind="stable")
         points = points[local]

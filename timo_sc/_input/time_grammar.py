@@ -63,7 +63,7 @@ _BACKWARDS = {"ago", "before", "minus", "neg", "pre", "prior"}
 
 _NUMBER = r"(?:[0-9]{1,30}(?:\.[0-9]{1,30})?|\.[0-9]{1,30})"
 _WORD = r"[^\W\d_]+"
-_TEXT = rf"(?:[^\W\d]|[ ()\[\]=:#]|(?<=[^\W\d])[-.])*"
+_TEXT = r"(?:[^\W\d]|[ ()\[\]=:#]|(?<=[^\W\d])[-.])*"
 _PLAIN = re.compile(rf"[-+]?(?:{_NUMBER}|[0-9]{{1,30}}\.)(?:e[-+]?[0-9]{{1,2}})?")
 _SINGLE = re.compile(rf"(?P<before>{_TEXT}?)(?P<low>[-+]?{_NUMBER})(?P<after>-?{_TEXT})")
 _RANGE = re.compile(r"(?P<first>.*?[0-9][^0-9]*?)[ _]?(?:-|to|\.\.|~)[ _]?(?P<second>.*[0-9].*)")
@@ -81,7 +81,7 @@ def normalised(label: str) -> str:
 
 def read(labels: list[str]) -> list[Span]:
     """Read all labels on one scale: their own unit if they share one, or else days."""
-    texts = [normalised(label) for label in labels]
+    texts = [re.sub(r"(?<=[0-9]),(?=[0-9]{3}\.[0-9])", "", normalised(label)) for label in labels]
     spans = _read_all(labels, [re.sub(r"(?<=[0-9]),(?=[0-9])", ".", text) for text in texts])
     thousands = [re.sub(r"(?<![0-9])([1-9][0-9]{0,2}),([0-9]{3})(?![0-9])", r"\1\2", text) for text in texts]
     if thousands != texts and not any(re.search(r"[0-9],[0-9]", text) for text in thousands):

@@ -48,7 +48,7 @@ def accuracy(
     if (
         not isinstance(scores, Mapping)
         or not scores
-        or not all(_COLUMNS <= set(getattr(t, "columns", ())) for t in scores.values())
+        or not all(set(getattr(t, "columns", ())) >= _COLUMNS for t in scores.values())
     ):
         raise InputError(
             "`scores` must map each method's name to its table by pair. "

@@ -76,9 +76,14 @@ def inches(ax: Axes) -> tuple[float, float]:
     return width, height
 
 
+def time_text(label: object) -> str:
+    """Write a time label without a needless `.0`, or a date without midnight."""
+    return str(label).removesuffix(".0" if isinstance(label, float) else "" if isinstance(label, str) else " 00:00:00")
+
+
 def category_ticks(ax: Axes, labels: Iterable[object], size: float = TICK_SIZE) -> None:
     """Label positions 0, 1, … of the x axis, slanted if they would collide and thinned if they still would."""
-    texts = [str(label) for label in labels]
+    texts = [time_text(label) for label in labels]
     room = inches(ax)[0] * 72 / max(len(texts), 1)
     step = math.ceil(size / (1.3 * room))
     crowded = 0.62 * size * max(map(len, texts), default=0) > 0.9 * room

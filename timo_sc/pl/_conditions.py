@@ -11,7 +11,7 @@ from .. import _tables
 from .._input import arguments
 from .._report import NotFoundError, listing
 from .._result import Result
-from ._canvas import COLORS, GREY, Canvas, dot, guide, legend, nothing_to_show
+from ._canvas import COLORS, GREY, Canvas, dot, guide, legend, nothing_to_show, time_text
 
 
 def conditions(
@@ -74,7 +74,8 @@ def conditions(
     for quantity in ("transition", "growth"):
         rows = table[table["quantity"] == quantity].nsmallest(n_top, "rank").sort_values("difference")
         names = [
-            f"{row.source}{f' → {row.target}' if quantity == 'transition' else ''} ({row.source_time} to {row.target_time})"
+            f"{row.source}{f' → {row.target}' if quantity == 'transition' else ''} "
+            f"({time_text(row.source_time)} to {time_text(row.target_time)})"
             for row in rows.itertuples()
         ]
         panels.append((rows, names))

@@ -14,7 +14,7 @@ from .._core.layering import untangle
 from ._canvas import TICK_SIZE, Canvas, category_ticks, inches
 
 _HALF_BLOCK = 0.07
-_MASS_INCHES = 2.6
+_MASS_INCHES = 2.6, 5.0
 _LINE_INCHES = 0.125
 _ALONG = np.linspace(0, 1, 24)
 _S_CURVE = _ALONG**2 * (3 - 2 * _ALONG)
@@ -44,7 +44,7 @@ def draw_flow(
 
     # Gaps of one line of text keep the labels of even the rarest types apart.
     tallest = max(layer["height"].sum() for layer in layers)
-    gap = _LINE_INCHES * tallest / _MASS_INCHES
+    gap = _LINE_INCHES * tallest / np.clip(0.08 * max(map(len, layers)), *_MASS_INCHES)
     extent = max(layer["height"].sum() + gap * len(layer) for layer in layers)
     for layer in layers:
         slots = layer["height"] + gap
@@ -90,7 +90,7 @@ def _bands(
 
 
 def _name_types(ax: Axes, layers: list[pd.DataFrame], size: float) -> None:
-    """Name the types of the first and the last time point beside them, and any other above its largest block."""
+    """Name the types of the first and the last time point beside them, and any other at its largest block."""
     style: dict[str, Any] = {"textcoords": "offset points", "fontsize": size, "annotation_clip": False, "zorder": 4}
     for t, side, align in ((0, -1, "right"), (len(layers) - 1, 1, "left")):
         for name, y in zip(layers[t]["name"], layers[t]["y"], strict=True):
@@ -102,8 +102,8 @@ def _name_types(ax: Axes, layers: list[pd.DataFrame], size: float) -> None:
     taken: list[tuple[float, float, float]] = []
     for name in dict.fromkeys(nodes["name"][~nodes["name"].isin(named)]):
         own, half = nodes[nodes["name"] == name], 0.3 * size * len(str(name)) / points_per_x
-        spots = list(zip(own["t"], own["y"] - own["height"] / 2, strict=True))
+        spots = list(zip(own["t"], own["y"] - (own["height"] + line) / 2 * (own["height"] < 2 * line), strict=True))
         free = [(x, y) for x, y in spots if all(abs(x - x0) > half + h or abs(y - y0) > line for x0, y0, h in taken)]
         taken.append((*(free or spots)[0], half))
-        box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.7, "pad": 0.3}
-        ax.annotate(str(name), taken[-1][:2], (0, 0.5), ha="center", va="bottom", bbox=box, **style)
+        box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 0.6}
+        ax.annotate(str(name), taken[-1][:2], (0, 0), ha="center", va="center", bbox=box, **style)

@@ -12,7 +12,7 @@ from .. import _store, _tables
 from .._input import arguments
 from .._report import NotFoundError, listing
 from .._result import Result
-from ._canvas import Canvas, category_ticks, dot, guide, legend
+from ._canvas import Canvas, category_ticks, dot, guide, legend, time_text
 
 _ALPHA = 0.05
 
@@ -112,7 +112,7 @@ def growth_genes(
             guide(ax)
         legend(
             right,
-            [(time, dot(color)) for time, color in zip(times, colors, strict=True)],
+            [(time_text(time), dot(color)) for time, color in zip(times, colors, strict=True)],
             outside=True,
             title=result.params["time_key"],
         )

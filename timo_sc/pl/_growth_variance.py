@@ -62,7 +62,7 @@ def growth_variance(
     table = distortion(result, types, _store.growth_column(key), "key")
     value, label = (
         np.log10(table["variance"].where(table["variance"] > _NO_VARIANCE)),
-        "log₁₀ within-type variance of growth",
+        "log₁₀ variance of growth\nwithin a type",
     )
     if reference is not None:
         other = distortion(result, types, reference, "reference")["variance"]
@@ -104,13 +104,9 @@ def growth_variance(
             )
     by_time.set(xlim=(-0.6, len(times) - 0.4), xlabel=result.params["time_key"], ylabel=label)
     category_ticks(by_time, times)
-    pooled.hist(
-        kept["value"],
-        bins=int(np.clip(2 * np.sqrt(len(kept)), 5, 30)),
-        color=COLORS[0],
-        edgecolor="white",
-        linewidth=0.5,
-    )
+    low, high = (kept["value"].min() - 0.05, kept["value"].max() + 0.05) if len(kept) else (-1, 1)
+    bins = np.linspace(low, high, int(np.clip(2 * np.sqrt(len(kept)), 5, 30)) + 1).tolist()
+    pooled.hist(kept["value"], bins=bins, color=COLORS[0], edgecolor="white", linewidth=0.5)
     pooled.set(xlabel=label, ylabel="types × time points", ylim=(0, None))
     pooled.yaxis.set_major_locator(MaxNLocator(integer=True))
     if reference is not None:

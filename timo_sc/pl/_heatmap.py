@@ -38,7 +38,7 @@ def draw_heatmap(
             color = "white" if values[row, column] > 0.6 * top else "black"
             ax.text(column, row, number, ha="center", va="center", color=color, fontsize=min(TICK_SIZE, points / 2.6))
     font = float(np.clip(0.8 * points, 4, TICK_SIZE))
-    category_ticks(ax, table.columns, font)
+    category_ticks(ax, map(str, table.columns), font)
     ax.set_yticks(range(n_rows), [str(name) for name in table.index], fontsize=font)
     ax.tick_params(length=0)
     ax.spines[:].set(visible=True, color="#bbbbbb")
@@ -47,5 +47,5 @@ def draw_heatmap(
         "target": ("", "\n(columns sum to 1)"),
         None: ("", "\n(joint mass; the table sums to 1)"),
     }[normalize]
-    ax.set(ylabel=f"from, at {times[0]}{sums[0]}", xlabel=f"to, at {times[1]}{sums[1]}")
+    ax.set(ylabel=f"source, {times[0]}{sums[0]}", xlabel=f"target, {times[1]}{sums[1]}")
     return canvas.finish(show)[0]

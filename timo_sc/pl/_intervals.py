@@ -17,7 +17,7 @@ from .._report import InputError, NotFoundError
 from .._result import Result
 from ..get._transitions import edge_table
 from ..tl._bootstrap import N_KEPT
-from ._canvas import COLORS, Canvas, legend, nothing_to_show
+from ._canvas import COLORS, Canvas, legend, nothing_to_show, time_text
 
 _MEANING = {
     "source": "share of the source's descendants",
@@ -51,7 +51,7 @@ def intervals(
         How many transitions to show, up to 30: those that carry the most mass.
     transition
         The `(source type, target type)` whose distribution is shown, one of the 30 largest. By default the
-        least certain of those shown.
+        largest whose probability is not close to 0 or 1.
     normalize
         As in :func:`~timo_sc.get.transitions`.
     groupby
@@ -91,7 +91,7 @@ def intervals(
     largest["name"] = [f"{a} → {b}" for a, b in zip(largest["source"], largest["target"], strict=True)]
     top = largest[:n_top].sort_values("probability", kind="stable")
     if transition is None:
-        focus = int(top["se"].fillna(0).idxmax())
+        focus = int(min(top.index[top["probability"].between(0.05, 0.95)], default=top["se"].fillna(0).idxmax()))
     else:
         wanted = [types.find(name) for name in arguments.several(transition)]
         matches = [i for i, ends in enumerate(zip(sources, targets, strict=True)) if list(ends) == wanted]
@@ -104,12 +104,12 @@ def intervals(
     margin = 0.06 * top["name"].str.len().max()
     canvas = Canvas(axes, 2, (6.4 + margin, max(2.9, 0.2 * len(top) + 1)))
     forest, density = canvas.axes
-    y = np.arange(len(top))
+    y, times = np.arange(len(top)), " → ".join(map(time_text, result.timeline.labels[pair : pair + 2]))
     fills = [COLORS[int(i == focus)] for i in top.index]
     forest.hlines(y, top["ci_low"], top["ci_high"], colors=fills, linewidth=1.5)
     forest.scatter(top["probability"], y, c=fills, s=20, zorder=3)
     forest.set_yticks(y, top["name"])
-    title = f"{result.timeline.pair_name(pair)}, {100 * stored.params['confidence']:g}% {stored.params['interval']} intervals"
+    title = f"{times}, {100 * stored.params['confidence']:g}% {stored.params['interval']} intervals"
     forest.set(xlabel=_MEANING[normalize], title=title, ylim=(-0.6, len(top) - 0.4))
     _distribution(density, draws[:, focus], largest.loc[focus])
     density.set(xlabel=_MEANING[normalize], ylabel="density", title=largest["name"][focus])
@@ -119,6 +119,8 @@ def intervals(
 def _distribution(ax: Axes, draws: Floats, edge: pd.Series) -> None:
     draws = draws[np.isfinite(draws)].astype(float)
     if len(draws) < 2 or np.ptp(draws) < 1e-6:
+        ax.axvline(edge["probability"], ymax=0.5, color="black", linestyle="--", linewidth=0.8)
+        ax.set(xlim=(-0.05, 1.05), yticks=[])
         nothing_to_show(ax, "The replicates do not vary.")
         return
     ax.hist(

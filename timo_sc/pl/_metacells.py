@@ -14,7 +14,7 @@ from .._course import read_metacell_course
 from .._input import obs
 from .._input.embedding import Embedding, is_stored
 from .._report import InputError, NotFoundError, listing
-from ._canvas import Canvas, dot, legend
+from ._canvas import Canvas, dot, legend, time_text
 
 _MOST_IN_LEGEND = 24
 
@@ -94,7 +94,7 @@ def metacells(
     listed = np.sort(np.argsort(-counts, kind="stable")[: min(_MOST_IN_LEGEND, np.count_nonzero(counts))])
     title = f"{len(listed)} largest of {np.count_nonzero(counts)}" if len(listed) < np.count_nonzero(counts) else None
     legend(overview, [(name, dot(palette[name])) for name in types.names[listed]], outside=True, title=title)
-    overview.set_title(f"{course.time_key} {timeline.labels[t]}")
+    overview.set_title(f"{course.time_key} {time_text(timeline.labels[t])}")
 
     used, member = np.unique(labels.codes[cells][codes == focus], return_inverse=True)
     points, fills = points[codes == focus], np.array(_colors.distinct(len(used)))

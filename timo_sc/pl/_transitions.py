@@ -13,6 +13,7 @@ from .._input import arguments
 from .._report import InputError, NotFoundError, listing
 from .._result import Result
 from ..get._transitions import type_table
+from ._canvas import time_text
 from ._flow import draw_flow
 from ._heatmap import draw_heatmap
 
@@ -105,5 +106,5 @@ def transitions(
     table = type_table(result, types, *spans[0], normalize)
     linked = shown[0] | (table.to_numpy() >= threshold) & table.index.isin(chosen)[:, None]
     table = table.loc[linked.any(axis=1) | table.index.isin(chosen), linked.any(axis=0) | table.columns.isin(chosen)]
-    times = [f"{result.params['time_key']} {timeline.labels[t]}" for t in spans[0]]
+    times = [f"{result.params['time_key']} {time_text(timeline.labels[t])}" for t in spans[0]]
     return draw_heatmap(table, normalize, times, ax, show)

@@ -58,7 +58,7 @@ def metacells(
         SEACells package (the `seacells` extra), and uses `"archetypes"` for groups under 50 cells, which that
         package cannot take. `"kmeans"` is the fastest.
     resolution
-        Without `groupby`: higher values find more populations. `None` finds none, as in the paper.
+        Without `groupby`: higher values find more communities. `None` finds none, as in the paper.
     time_points
         The time labels to use, in order. By default all, ordered by the time that they state.
     key_added
@@ -77,7 +77,8 @@ def metacells(
     `obs[key_added]`
         Each cell's metacell; categorical, and unique across time points.
     `obs[f"{key_added}_population"]`
-        Each cell's population, if populations were looked for. Later steps use it where they have no `groupby`.
+        Each cell's community, if they were looked for; more than 20 are merged where they touch. Later steps
+        use these where they have no `groupby`.
     `uns[key_added]["params"]`
         The parameters, which :func:`~timo_sc.tl.timo` takes over.
 
@@ -127,18 +128,14 @@ def add_metacells(
     seed = arguments.seed(rng)
     timeline, embedding, n_cells = course.timeline, course.embedding, course.adata.n_obs
     populations = population_key = None
-    if course.types is not None:
-        groups = [course.types.codes[cells] for cells in timeline.cells]
-    elif resolution is None:
-        groups = [np.zeros(len(cells), np.int32) for cells in timeline.cells]
-    else:
-        groups = _grouping.find_populations(timeline, embedding, resolution, seed, n_jobs)
+    groups, population_of = _grouping.groups(timeline, embedding, course.types, resolution, seed, n_jobs)
+    if population_of is not None:
         codes = np.full(n_cells, -1, np.int32)
-        codes[np.concatenate(timeline.cells)] = np.concatenate(groups)
+        codes[np.concatenate(timeline.cells)] = population_of[np.concatenate(groups)]
         populations = pd.Categorical.from_codes(codes, [f"population {i + 1}" for i in range(codes.max() + 1)])
         population_key = _store.population_column(key)
         note(
-            f"no `groupby`: building metacells within {len(populations.categories)} populations, obs[{population_key!r}]"
+            f"no `groupby`: building metacells within {len(population_of)} graph communities, see obs[{population_key!r}]"
         )
     partition = _grouping.build(
         timeline,

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .. import _resample, _store, _tables
+from .. import _parallel, _resample, _store, _tables
 from .._core import intervals
 from .._core.arrays import Floats, Mask, divide
 from .._core.chain import normalised
@@ -181,7 +181,7 @@ def _compare(
         draws = _resample.replicates(problem, n_boot, (seed, first, side), n_jobs, name)
         estimate, replicates = (
             np.concatenate([normalised(part.joint, "source"), part.type_growth[..., None]], axis=-1)
-            for part in (_resample.estimate(problem), draws)
+            for part in (_parallel.run_one(problem.estimate), draws)
         )
         fits.append(Bootstrap(estimate[0], replicates, problem.n_samples))
         n_cells = np.bincount(problem.source.cell_type, minlength=problem.source.n_types)

@@ -245,9 +245,9 @@ def _warn_if_doubtful(
         what, groups, names = "metacells", codes, partition.names[i + 1]
     else:
         what, groups, names = "types", course.types.codes[course.timeline.cells[i + 1]], course.types.names
-    random_cost = cost.mean_cost(pair.source_centroids, pair.target_centroids) / pair.cost_divisor
-    found, excess = diagnostics.orphans(pair.target_cost[codes], groups, random_cost)
-    if len(found) and random_cost * pair.cost_divisor > cost.rounding(pair.source_centroids, pair.target_centroids):
+    arrival = pair.target_cost * pair.cost_divisor
+    found, excess = diagnostics.orphans(pair.source_centroids, pair.target_centroids, arrival, codes, groups)
+    if len(found):
         warn(
             f"In {name}, the late {what} {listing(names[found], 8)} have no plausible ancestor: their transport cost is "
             f"unusually high, up to {excess.max():.3g} times the median. Every late cell must get ancestors, so "

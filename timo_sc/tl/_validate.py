@@ -139,10 +139,10 @@ def _regrouped(result: Result, graining: float, seed: int, n_jobs: int | None) -
     built = _store.metacell_params(result.adata, result.params["metacell_key"]) or {
         **result.params,
         "method": "archetypes",
+        "resolution": _grouping.RESOLUTION,
     }
-    within = built["groupby"] or built["population_key"]
-    codes = np.zeros(result.adata.n_obs, int) if within is None else obs.types(result.adata, within).codes
-    groups = [codes[cells] for cells in result.timeline.cells]
+    types = built["groupby"] and obs.types(result.adata, built["groupby"])
+    groups, _ = _grouping.groups(result.timeline, result.embedding, types, built["resolution"], seed, n_jobs)
     return _grouping.build(
         result.timeline,
         result.embedding,
