@@ -21,14 +21,13 @@ def blob(n, rng, shape=0, dims=30):
 def course(sizes, n_types, seed=0, dims=30):
     """A tree of types that drift and branch, with skewed abundances. `n_types` gives their number at each stage."""
     rng = np.random.default_rng(seed)
-    centres = list(rng.normal(0, 2, (n_types[0], dims)))
+    centres, edges = list(rng.normal(0, 2, (n_types[0], dims))), []
     points = np.empty((sum(sizes.values()), dims), np.float32)
     stage, kind, done = np.empty(len(points), np.int8), np.empty(len(points), np.int8), 0
     for t, (size, count) in enumerate(zip(sizes.values(), n_types, strict=True)):
-        centres += [
-            centres[parent] + rng.normal(0, 0.9, dims)
-            for parent in rng.integers(len(centres), size=count - len(centres))
-        ]
+        for parent in rng.integers(len(centres), size=count - len(centres)):
+            centres.append(centres[parent] + rng.normal(0, 0.9, dims))
+            edges.append((f"type {parent + 1}", f"type {len(centres)}"))
         centres = [centre + rng.normal(0, 0.15, dims) for centre in centres]
         share = rng.lognormal(0, 0.1, count) / (np.arange(count) + 1.4) ** 0.9
         for k, n in enumerate(rng.multinomial(size, share / share.sum())):
@@ -40,7 +39,11 @@ def course(sizes, n_types, seed=0, dims=30):
         "stage": pd.Categorical.from_codes(stage[order], list(sizes)),
         "cell_type": pd.Categorical.from_codes(kind[order], [f"type {k + 1}" for k in range(n_types[-1])]),
     }
-    return AnnData(obs=pd.DataFrame(obs, index=np.arange(len(points)).astype(str)), obsm={"X_pca": points[order]})
+    return AnnData(
+        obs=pd.DataFrame(obs, index=np.arange(len(points)).astype(str)),
+        obsm={"X_pca": points[order]},
+        uns={"lineage_edges": pd.DataFrame(edges, columns=["parent", "child"])},
+    )
 
 
 def atlas(fraction=1.0, seed=0):

@@ -3,8 +3,10 @@
 import warnings
 from itertools import product
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from common import load, report, save, timed
 from joblib import Parallel, delayed
 from scipy.special import rel_entr
 from simulations import experiment
@@ -74,3 +76,66 @@ def compared(seed, *, sample_key, n_boot, **design):
         tm.tl.timo(adata, groupby="cell_type", n_jobs=1)
     tm.tl.compare_conditions(adata, "genotype", sample_key=sample_key, n_boot=n_boot, rng=seed, n_jobs=1)
     return tm.get.table(adata, "compare_conditions")
+
+
+def convergence():
+    tables = {k: errors(k, [30, 100, 300, 1_000, 3_000], n_populations=5, n_datasets=10) for k in (6, 12, 30, 60)}
+    _, axes = plt.subplots(1, 2, figsize=(7.5, 3), layout="constrained")
+    for ax, column, name in zip(axes, ("l1", "kl"), ("L1 error", "KL divergence"), strict=True):
+        for k, table in tables.items():
+            ax.loglog(table["n_cells"], table[column], "o-", markersize=4, label=f"{k} metacells")
+        ax.set(xlabel="cells", ylabel=f"{name} of the coupling")
+        ax.spines[["top", "right"]].set_visible(False)
+    axes[0].legend(frameon=False, fontsize=8)
+    save("convergence", axes)
+    slopes = [
+        (k, *np.polyfit(np.log(table["n_cells"]), np.log(table[["l1", "kl"]]), 1)[0]) for k, table in tables.items()
+    ]
+    report("convergence", pd.DataFrame(slopes, columns=["metacells", "slope of L1", "slope of KL"]))
+
+
+def intervals():
+    parts = []
+    for setting in ((12, 200, 1), (30, 30, 1), (30, 30, 2.5)):
+        table = coverage(*setting, n_populations=8, n_datasets=20, n_boot=100, n_jobs=-1)
+        table["width"] /= table.groupby("quantity")["width"].transform("first")
+        parts.append(table.assign(setting="{} × {}, noise {}".format(*setting)))
+    report("coverage", pd.concat(parts))
+
+
+def conditions():
+    designs = {
+        "no difference; cells resampled": {"sample_key": None},
+        "no difference; a fifth of the cells in one condition": {
+            "sample_key": None,
+            "n_cells": (1_000, 200),
+            "noise": 2,
+        },
+        "no difference; samples vary and are resampled": {"sample_key": "embryo", "sample_sd": 0.2},
+        "no difference; samples vary but cells are resampled": {"sample_key": None, "sample_sd": 0.2},
+        "shift 0.2; samples alike and resampled": {"sample_key": "embryo", "shift": 0.2},
+        "shift 0.2; samples vary and are resampled": {"sample_key": "embryo", "sample_sd": 0.2, "shift": 0.2},
+    }
+    rows = []
+    for name, design in designs.items():
+        table = pd.concat(Parallel(-1)(delayed(compared)(seed, n_boot=100, **design) for seed in range(60)))
+        rejected, telling = (
+            table["pvalue"] < 0.05,
+            table["reference"].between(0.02, 0.98) | (table["quantity"] == "growth"),
+        )
+        planted = (table["source"] == "Stem") & (table["target"] == "A")
+        rows.append((name, rejected.mean(), rejected[telling].mean(), rejected[planted].mean()))
+    report("conditions", pd.DataFrame(rows, columns=["design", "all tests", "those away from 0 and 1", "Stem → A"]))
+
+
+def real_conditions():
+    adata = load("weinreb2020_full_2d")
+    tm.tl.timo(adata, use_rep="X_spring")
+    adata.obs["shuffled labels"] = np.random.default_rng(0).permutation(adata.obs["starting_population"])
+    rows = []
+    for key in ("shuffled labels", "starting_population"):
+        seconds, _ = timed(lambda key=key: tm.tl.compare_conditions(adata, key))
+        table = tm.get.table(adata, "compare_conditions").dropna(subset="pvalue")
+        rows.append((key, len(table), (table["pvalue"] < 0.05).sum(), (table["pvalue_adj"] < 0.05).sum(), seconds))
+    report("real_conditions", pd.DataFrame(rows, columns=["condition", "tests", "p < 0.05", "FDR < 0.05", "seconds"]))
+    save("real_conditions", tm.pl.conditions(adata))

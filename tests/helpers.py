@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import warnings
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -50,7 +51,7 @@ def cell_coupling(adata, source, target, key="timo"):
 def cell_chain(adata, times):
     """The explicit cells × cells joint mass across several steps."""
     joint = cell_coupling(adata, times[0], times[1])
-    for source, target in zip(times[1:], times[2:], strict=False):
+    for source, target in pairwise(times[1:]):
         step = cell_coupling(adata, source, target)
         joint = joint @ (len(step) * step)
     return joint

@@ -55,8 +55,8 @@ def check_size(timeline: Timeline, counts: Sequence[int], remedy: str, steps: Se
         for t, (rows, columns) in enumerate(zip(counts, counts[step:], strict=False)):
             if int(rows) * int(columns) > MAX_ENTRIES:
                 raise InputError(
-                    f"The coupling {timeline.labels[t]} → {timeline.labels[t + step]} would have {rows:,} × {columns:,} "
-                    f"entries, above the limit of 5e8 ({MAX_ENTRIES:,}). {remedy}"
+                    f"The coupling {timeline.labels[t]} → {timeline.labels[t + step]} would have "
+                    f"{rows:,} × {columns:,} entries, above the limit of 5e8 ({MAX_ENTRIES:,}). {remedy}"
                 )
 
 

@@ -35,7 +35,7 @@ class Partition:
         return [np.bincount(codes) for codes in self.codes]
 
     def column(self, timeline: Timeline, n_cells: int) -> Ints:
-        """Number the metacells through the whole course, and give each cell its number, or -1."""
+        """Give each cell its metacell's number, counted through the whole course, or -1."""
         out, first = np.full(n_cells, -1, np.int32), 0
         for cells, codes, names in zip(timeline.cells, self.codes, self.names, strict=True):
             out[cells] = first + codes

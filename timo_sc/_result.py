@@ -63,7 +63,7 @@ class Result:
 
     @property
     def default_groupby(self) -> str | None:
-        """The recorded cell types; failing that the bootstrap's, or the populations that metacells were built within."""
+        """The recorded cell types; failing that the bootstrap's, or the populations found with the metacells."""
         bootstrap = self.adata.uns[self.key].get("bootstrap")
         return (
             self.params["groupby"]

@@ -61,7 +61,7 @@ def load(result: Result, name: str) -> pd.DataFrame:
         elif column in _TYPE_COLUMNS:
             codes = table[column].cat.codes.to_numpy()
             names = renamed["types"]
-            table[column] = names[codes] if (codes >= 0).all() else np.append(np.asarray(names, object), None)[codes]
+            table[column] = names[codes] if (codes >= 0).all() else np.array([*names, None], object)[codes]
         elif isinstance(table[column].dtype, pd.CategoricalDtype):
             table[column] = table[column].astype(str)
     table.attrs = {

@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from scipy import sparse, stats
@@ -49,6 +51,6 @@ def test_energy_distance_agrees_with_scipy_in_one_dimension():
 def test_a_shuffled_tree_is_untangled():
     rng = np.random.default_rng(0)
     shuffles = [rng.permutation(2**depth) for depth in range(1, 6)]
-    flows = [np.repeat(np.eye(len(a)), 2, axis=1)[np.ix_(a, b)] for a, b in zip(shuffles, shuffles[1:], strict=False)]
+    flows = [np.repeat(np.eye(len(a)), 2, axis=1)[np.ix_(a, b)] for a, b in pairwise(shuffles)]
     assert layering.crossings(flows, [np.arange(len(a)) for a in shuffles]) > 50
     assert layering.crossings(flows, layering.untangle(flows)) == 0

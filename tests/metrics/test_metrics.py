@@ -46,7 +46,7 @@ def test_our_result_scores_as_its_tables_do():
 
 
 def test_tables_that_would_be_misread_are_refused():
-    with pytest.raises(InputError, match="rows.*sum to 1"):
+    with pytest.raises(InputError, match=r"rows.*sum to 1"):
         tm.metrics.curated_accuracy(
             {pair: table.div(table.sum(axis=1), axis=0) for pair, table in TABLES.items()}, [("a", "c")]
         )
@@ -64,7 +64,7 @@ def test_growth_distortion_of_any_column():
         np.testing.assert_allclose(
             table["variance"], adata.obs[:180].groupby(["time", "kind"], observed=True)[column].var(ddof=0)
         )
-    assert (table[["n_cells", "n_metacells"]] == (30, 3)).all(axis=None)
+    assert (table[["n_cells", "n_metacells"]] == [30, 3]).all(axis=None)
 
 
 def test_metacell_quality_by_hand():

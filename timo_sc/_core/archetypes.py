@@ -41,7 +41,7 @@ class Archetypes:
 def fit(kernel: sparse.csr_array, labels: Ints, k: int) -> Archetypes:
     """Fit `k` archetypes to a symmetric kernel, starting from `labels` that leave none empty."""
     n = len(labels)
-    graph = (kernel.indptr.astype(np.uint32), kernel.indices.astype(np.uint32), kernel.data.astype(np.float32))
+    graph = _parts(kernel)
     starts = np.arange(n + 1, dtype=np.int32)
     width = min(_N_CANDIDATES, k)
     candidates = np.empty((n, width), np.int32)
@@ -67,8 +67,10 @@ def fit(kernel: sparse.csr_array, labels: Ints, k: int) -> Archetypes:
         if round_ < _ROUNDS - 1:
             rows = local.tocsr()
             spread = rows @ (1 - weights.sum(axis=1))
-            tables = (*_parts(profiles), *_parts(rows), *_parts(rows @ rows.T), *_group(labels, k))
-            _fit_archetypes(*graph, *tables, spread, mean_overlap, share)
+            products = _parts(rows @ rows.T)
+            _fit_archetypes(
+                *graph, *_parts(profiles), *_parts(rows), *products, *_group(labels, k), spread, mean_overlap, share
+            )
     return Archetypes(labels, mixing.T, local)
 
 
@@ -217,7 +219,7 @@ def _fit_archetypes(
             else:
                 for f in range(z_ptr[b], z_ptr[b + 1]):
                     target[z_idx[f]] -= h_val[e] * z_val[f]
-        first, count = member_ptr[a], np.int64(member_ptr[a + 1] - member_ptr[a])
+        first, count = member_ptr[a], int(np.int64(member_ptr[a + 1] - member_ptr[a]))
         size = min(count, _MAX_SUPPORT)  # a very large metacell is represented by an even sample
         for u in range(count):
             share[member[first + u]] = 0

@@ -38,13 +38,18 @@ def group_means(points: Floats, labels: Ints, n_labels: int) -> Floats:
     return sums / np.maximum(np.bincount(labels, minlength=n_labels), 1)[:, None]
 
 
+def totals(labels: Ints, weights: Floats | Mask | None, n_labels: int = 0) -> Floats:
+    """Sum the weights of each label; None weighs every item 1."""
+    return np.bincount(labels, weights, n_labels).astype(float)
+
+
 def cross_count(rows: Ints, columns: Ints, shape: tuple[int, int], weights: Floats | None = None) -> Floats:
     """Count, or sum the weights of, the items in each combination of two labels."""
     flat = rows.astype(np.int64) * shape[1] + columns
-    return np.bincount(flat, weights, minlength=shape[0] * shape[1]).reshape(shape).astype(float)
+    return totals(flat, weights, shape[0] * shape[1]).reshape(shape)
 
 
-def divide(numerator: Floats, denominator: Floats | Ints | float) -> Floats:
+def divide(numerator: Floats | Ints, denominator: Floats | Ints | float) -> Floats:
     """Divide, with NaN where the denominator is 0."""
     with np.errstate(invalid="ignore", divide="ignore"):
         return np.where(denominator == 0, np.nan, numerator / denominator)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 from scipy.spatial.distance import cdist, pdist
 
 from . import transport
@@ -27,6 +28,11 @@ class Stage:
         """The number of cells in each metacell."""
         return np.bincount(self.metacell)
 
+    @property
+    def shares(self) -> Floats:
+        """Each metacell's share of the cells."""
+        return np.asarray(self.sizes / self.sizes.sum())
+
     @cached_property
     def centroids(self) -> Floats:
         """The mean of each metacell."""
@@ -45,17 +51,22 @@ class Stage:
 
 def score(
     before: Stage, observed: Floats, after: Stage, fraction: float, settings: transport.Settings, seed: int
-) -> tuple[float, float, float, bool]:
-    """Measure how far `observed` lies from the interpolation, from the independent one, and from the nearest time point.
+) -> tuple[tuple[float, float, float], bool]:
+    """Couple two time points. Give the `distances` of the one between them, and whether the solver converged."""
+    solution = transport.solve(before.centroids, after.centroids, before.mass, after.shares, settings)
+    return distances(before, observed, after, fraction, solution.coupling, seed), solution.converged
 
-    `fraction` is how far through the interval it was taken. The last value tells whether the solver converged.
+
+def distances(
+    before: Stage, observed: Floats, after: Stage, fraction: float, coupling: sparse.csr_array, seed: int
+) -> tuple[float, float, float]:
+    """Measure how far `observed` is from three predictions: by a coupling, by independence and by the nearest time.
+
+    `fraction` is how far through the interval it was taken.
     """
-    rng = np.random.default_rng(seed)
-    p, q = before.sizes / before.sizes.sum(), after.sizes / after.sizes.sum()
-    solution = transport.solve(before.centroids, after.centroids, before.mass, q, settings)
-    plan = solution.coupling.tocoo()
+    rng, plan, p, q = np.random.default_rng(seed), coupling.tocoo(), before.shares, after.shares
     # By the time in between, only that fraction of the growth has happened.
-    weights = plan.data * (solution.coupling.sum(axis=1) / p)[plan.row] ** (fraction - 1)
+    weights = plan.data * (coupling.sum(axis=1) / p)[plan.row] ** (fraction - 1)
     chosen = _systematic(weights, rng)
     draws, from_after = rng.random(_N_CELLS), rng.random(_N_CELLS) < fraction
 
@@ -70,7 +81,6 @@ def score(
         energy_distance(between(plan.row[chosen], plan.col[chosen]), real),
         energy_distance(between(_systematic(p, rng), rng.permutation(_systematic(q, rng))), real),
         min(energy_distance(_subsample(side.points, rng), real) for side in nearest),
-        solution.converged,
     )
 
 

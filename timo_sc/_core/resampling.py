@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from . import transport
-from .arrays import Floats, Ints, Mask, canonical_order, cross_count, divide
+from .arrays import Floats, Ints, Mask, canonical_order, cross_count, divide, totals
 
 
 @dataclass(frozen=True)
@@ -122,7 +122,7 @@ class Problem:
         source_sizes, source, source_counts = self.source.summary(early)
         target_sizes, target, target_counts = self.target.summary(late)
         rows, columns = source_sizes > 0, target_sizes > 0
-        p = np.bincount(self.source.metacell, early * self.source.prior, len(rows))[rows]
+        p = totals(self.source.metacell, early * self.source.prior, len(rows))[rows]
         p = p if p.any() else source_sizes[rows]
         q = target_sizes[columns]
         start = None if self.start is None else self.start[rows]

@@ -186,7 +186,7 @@ class _SemiDual:
             penalty = -old.wanted @ move
         else:
             ratio = old.wanted @ np.expm1(np.minimum(-move / self.rho, 600))
-            penalty = self.rho * np.log1p(max(ratio, -1 + 1e-15))
+            penalty = self.rho * np.log1p(np.maximum(ratio, -1 + 1e-15))
         change = penalty + self.q @ np.log(old.v / new.v)
         # Near the optimum the decrease is lost in rounding, and the residual has to decide.
         return bool(change < -1e-14 or (change < 1e-14 and new.residual < old.residual))

@@ -42,7 +42,7 @@ class Embedding:
             rows = np.sort(np.concatenate([self._cells[t] for t in times]))
             self._tables[key] = _load(_stored(adata, key) if computed is None else computed, key, rows, n_pcs)
             values, loaded = self._tables[key]
-            finite = np.isfinite(values).all(axis=1)
+            finite = np.asarray(np.isfinite(values).all(axis=1))
             if n_bad := np.count_nonzero(~(finite if loaded is not None else finite[rows])):
                 raise InputError(
                     f"{n_bad} cells have NaN or infinite values in the embedding {key!r}. "
@@ -98,7 +98,7 @@ def in_memory(array: Any) -> Any:
 def _stored(adata: AnnData, key: str) -> Any:
     if not is_stored(adata, key):
         raise NotFoundError(f"`use_rep={key!r}` is not in `adata.obsm`, which has {listing(adata.obsm)}.")
-    return adata.obsm[key] if key in adata.obsm else adata.X
+    return adata.obsm[key] if key in adata.obsm else adata.X  # noqa: SIM401 (a backed X is opened only if needed)
 
 
 def _load(array: Any, key: str, rows: Ints, n_pcs: int | None) -> tuple[Floats, Ints | None]:
@@ -139,7 +139,8 @@ def _pair_keys(timeline: Timeline, use_rep: Mapping[tuple[Any, Any], str]) -> li
 
 def _principal_components(adata: AnnData, n_components: int) -> Floats:
     matrix = matrix_of(adata)
-    if not (isinstance(matrix, np.ndarray) or sparse.issparse(matrix)):
+    loaded = isinstance(matrix, np.ndarray) or sparse.issparse(matrix)
+    if not loaded:
         raise InputError(
             f"There is no obsm[{DEFAULT_KEY!r}], and no `X` in memory to compute it from. Pass an embedding as "
             f"`use_rep` (`adata.obsm` has {listing(adata.obsm)}), or run `scanpy.pp.pca` first."

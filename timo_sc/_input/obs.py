@@ -55,10 +55,7 @@ def column(adata: AnnData, key: str, argument: str) -> pd.Series:
         raise NotFoundError(
             f"`{argument}={key!r}` is not a column of `adata.obs`, which has {listing(adata.obs.columns)}."
         )
-    if isinstance(adata.obs, pd.DataFrame):
-        values = adata.obs[key]
-    else:
-        values = adata.obs[[key]].to_memory()[key]
+    values = (adata.obs if isinstance(adata.obs, pd.DataFrame) else adata.obs[[key]].to_memory())[key]
     if values.ndim != 1:
         raise InputError(f"`adata.obs` has several columns named {key!r}. Rename or drop all but one.")
     return values.reset_index(drop=True)

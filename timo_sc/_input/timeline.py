@@ -112,7 +112,7 @@ def read_timeline(adata: AnnData, key: str, time_points: Sequence[Any] | None) -
         order = _selected(key, labels, time_points)
         _check_count(key, len(order), None)
     else:
-        _check_count(key, len(labels), np.count_nonzero(codes >= 0))
+        _check_count(key, len(labels), int(np.count_nonzero(codes >= 0)))
         order = _inferred(key, labels, ordered=bool(getattr(values.dtype, "ordered", False)))
     _check_spellings(key, labels, order)
     if n_missing := np.count_nonzero(codes < 0):
@@ -209,8 +209,8 @@ def _check_count(key: str, n_labels: int, n_cells: int | None) -> None:
         )
     if n_labels < 2:
         raise InputError(
-            f"obs[{key!r}] gives {'only one time point' if n_labels else 'no time point'}, and transport needs at least "
-            "two. Check `time_key` and `time_points`, or combine the samples with `anndata.concat`."
+            f"obs[{key!r}] gives {'only one time point' if n_labels else 'no time point'}, and transport needs "
+            "at least two. Check `time_key` and `time_points`, or combine the samples with `anndata.concat`."
         )
     if n_cells is not None and n_labels > max(10, n_cells / 2):
         raise InputError(
@@ -227,5 +227,6 @@ def _check_spellings(key: str, labels: list[Any], used: list[int]) -> None:
         twin = seen.setdefault(normalised(str(label)).replace(" ", ""), i)
         if twin != i and in_use & {i, twin}:
             raise InputError(
-                f"obs[{key!r}] has two spellings of one time, {labels[twin]!r} and {label!r}. Give those cells one label."
+                f"obs[{key!r}] has two spellings of one time, {labels[twin]!r} and {label!r}. "
+                "Give those cells one label."
             )

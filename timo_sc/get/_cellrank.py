@@ -69,8 +69,8 @@ def cellrank_kernel(
     counts = [len(sizes) for sizes in result.sizes]
     if self_transitions != "diagonal" and counts[-1] ** 2 > MAX_ENTRIES:
         raise InputError(
-            f"The last time point has {counts[-1]:,} metacells, so moves among them would pass the limit of 5e8 entries. "
-            "Pass `self_transitions='diagonal'`, or build fewer metacells."
+            f"The last time point has {counts[-1]:,} metacells, so moves among them would pass the limit of "
+            "5e8 entries. Pass `self_transitions='diagonal'`, or build fewer metacells."
         )
     nodes = metacells(adata, layer=layer, groupby=groupby, key=key)
     if nodes.X is None:  # CellRank's estimators need one

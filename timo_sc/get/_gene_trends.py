@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._core.arrays import totals
 from .._input import obs
 from .._input.expression import Expression, find_genes
 from .._result import Result
@@ -72,7 +73,7 @@ def trend_table(
     parts = []
     for fate in wanted:
         members = types.codes[cells[stop]] == fate
-        masses = result.chain.ancestors(np.bincount(result.codes[stop], members), 0, stop)
+        masses = result.chain.ancestors(totals(result.codes[stop], members), 0, stop)
         for time, block in enumerate(blocks):
             weights = (
                 members / members.sum() if time == stop else (masses[time] / result.sizes[time])[result.codes[time]]

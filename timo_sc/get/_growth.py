@@ -124,6 +124,7 @@ def _gaps(timeline: Timeline, times: Mapping[Any, float] | None) -> Floats:
     )
     if unknown := [timeline.pair_name(i) for i, gap in enumerate(gaps) if not 0 < gap < np.inf]:
         raise InputError(
-            f"Cannot tell how much time passes in {listing(unknown)}. Pass `times=`, an increasing number for each time label."
+            f"Cannot tell how much time passes in {listing(unknown)}. "
+            "Pass `times=`, an increasing number for each time label."
         )
     return gaps

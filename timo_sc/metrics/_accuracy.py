@@ -10,6 +10,7 @@ from anndata import AnnData
 from .._core.arrays import divide
 from .._core.chain import normalised
 from .._input import arguments
+from .._input.embedding import in_memory
 from .._input.timeline import locate
 from .._report import InputError, NotFoundError, listing
 from .._result import Result
@@ -43,7 +44,8 @@ def curated_accuracy(
     allowed
         The allowed `(parent, child)` pairs, or a table with them in its first two columns.
     stages
-        A mapping from the name of each stage to the time labels at which its pairs start. By default one stage, `"all"`.
+        A mapping from the name of each stage to the time labels at which its pairs start. By default there
+        is one stage, `"all"`.
     by
         One row for each pair, or for each stage: the mean of its pairs, weighted by their numbers of source types.
     threshold
@@ -209,6 +211,7 @@ def _tables(data: AnnData | Tables, groupby: str | None, key: str) -> Tables:
 
 
 def _edges(argument: str, edges: Any) -> set[tuple[str, str]]:
+    edges = in_memory(edges)
     if isinstance(edges, pd.DataFrame):
         edges = edges.iloc[:, :2].itertuples(index=False)
     elif isinstance(edges, Mapping):

@@ -72,8 +72,8 @@ class Canvas:
 
 def inches(ax: Axes) -> tuple[float, float]:
     """Measure an axes' width and height."""
-    width, height = ax.get_window_extent().size / ax.figure.dpi
-    return width, height
+    box = ax.get_window_extent()
+    return box.width / ax.figure.dpi, box.height / ax.figure.dpi
 
 
 def time_text(label: object) -> str:

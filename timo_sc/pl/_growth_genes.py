@@ -65,7 +65,8 @@ def growth_genes(
     others = [name for name in tested if name != main]
     if reference is not None and reference not in others:
         raise NotFoundError(
-            f"`reference={reference!r}` has not been tested. Run `tm.tl.growth_genes` with `growth={[main, reference]}`."
+            f"`reference={reference!r}` has not been tested. "
+            f"Run `tm.tl.growth_genes` with `growth={[main, reference]}`."
         )
     reference = reference or next(iter(others), None)
     times = timeline.labels[:-1]

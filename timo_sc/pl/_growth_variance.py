@@ -1,6 +1,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from anndata import AnnData
@@ -81,7 +82,9 @@ def growth_variance(
     for x, time in enumerate(times):
         group = kept[kept["time"] == time]
         if len(group):
-            lines = {f"{part}props": {"color": "black", "linewidth": 0.8} for part in ("box", "whisker", "cap")}
+            lines: dict[str, Any] = {
+                f"{part}props": {"color": "black", "linewidth": 0.8} for part in ("box", "whisker", "cap")
+            }
             by_time.boxplot(
                 group["value"],
                 positions=[x],

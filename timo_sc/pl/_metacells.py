@@ -99,9 +99,11 @@ def metacells(
     used, member = np.unique(labels.codes[cells][codes == focus], return_inverse=True)
     points, fills = points[codes == focus], np.array(_colors.distinct(len(used)))
     _scatter(detail, points, fills[member])
+    x, y = group_means(points, member, len(used)).T
     size = float(np.clip(2_000 / len(used), 4, 45))
     detail.scatter(
-        *group_means(points, member, len(used)).T,
+        x,
+        y,
         s=size,
         c=fills,
         edgecolors="black",
@@ -119,5 +121,10 @@ def _scatter(ax: Axes, points: Floats, colors: np.ndarray) -> None:
     order = np.random.default_rng(0).permutation(len(points))  # so that no label hides the others
     size = float(np.clip(8_000 / len(points), 0.3, 14))
     ax.scatter(
-        *points[order].T, s=size, c=to_rgba_array(distinct)[which[order]], linewidths=0, rasterized=len(points) > 5_000
+        points[order, 0],
+        points[order, 1],
+        s=size,
+        c=to_rgba_array(distinct)[which[order]],
+        linewidths=0,
+        rasterized=len(points) > 5_000,
     )

@@ -134,9 +134,7 @@ def add_metacells(
         codes[np.concatenate(timeline.cells)] = population_of[np.concatenate(groups)]
         populations = pd.Categorical.from_codes(codes, [f"population {i + 1}" for i in range(codes.max() + 1)])
         population_key = _store.population_column(key)
-        note(
-            f"no `groupby`: building metacells within {len(population_of)} graph communities, see obs[{population_key!r}]"
-        )
+        note(f"no `groupby`: using {len(population_of)} graph communities instead, see obs[{population_key!r}]")
     partition = _grouping.build(
         timeline,
         embedding,

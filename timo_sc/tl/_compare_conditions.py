@@ -154,9 +154,7 @@ def _shared_pairs(result: Result, masks: list[Mask], names: pd.Index) -> list[tu
             f"{listing(result.time_column(shared))}). Compare conditions that were sampled at the same times."
         )
     if lacking := [label for t, label in enumerate(timeline.labels) if t not in shared]:
-        warn(
-            f"One of the conditions has no cells at {listing(lacking)}. Only the time points that both have are compared."
-        )
+        warn(f"One of the conditions has no cells at {listing(lacking)}. Only shared time points are compared.")
     return pairs
 
 

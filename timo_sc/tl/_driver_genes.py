@@ -108,9 +108,7 @@ def driver_genes(
         part = pd.DataFrame({"fate": fate, "gene": _store.texts(adata.var_names[positions]), **columns})
         parts.append(part.sort_values("correlation", ascending=False, kind="stable"))
     if flat := [types.names[fate] for fate, part in zip(wanted, parts, strict=True) if part["effect"].isna().all()]:
-        warn(
-            f"The chosen metacells do not differ in their probability of {listing(flat)}, so no gene can be ranked for it."
-        )
+        warn(f"The chosen metacells do not differ in their probability of {listing(flat)}, so it has no drivers.")
     table = pd.concat(parts, ignore_index=True).astype({"gene": "category"})
     params = {
         "target": str(timeline.labels[stop]),

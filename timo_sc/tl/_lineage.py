@@ -8,7 +8,7 @@ from anndata import AnnData
 from numpy.typing import ArrayLike
 
 from .. import _store
-from .._core.arrays import Floats
+from .._core.arrays import Floats, totals
 from .._input import obs
 from .._report import InputError, Step
 from .._result import Result
@@ -65,7 +65,7 @@ def descendants(
     changes, result = _store.Changes(adata, copy=copy), Result(adata, key)
     span = result.timeline.span(source, result.timeline.labels[-1] if target is None else target)
     chosen = _population(result, span[0], groups, weights, groupby)
-    masses = result.chain.descendants(np.bincount(result.codes[span[0]], chosen), *span)
+    masses = result.chain.descendants(totals(result.codes[span[0]], chosen), *span)
     return _write(changes, result, f"{key}_descendants" if key_added is None else key_added, masses, span[0], chosen)
 
 
@@ -120,7 +120,7 @@ def ancestors(
     changes, result = _store.Changes(adata, copy=copy), Result(adata, key)
     span = result.timeline.span(result.timeline.labels[0] if source is None else source, target)
     chosen = _population(result, span[1], groups, weights, groupby)
-    masses = result.chain.ancestors(np.bincount(result.codes[span[1]], chosen), *span)
+    masses = result.chain.ancestors(totals(result.codes[span[1]], chosen), *span)
     return _write(changes, result, f"{key}_ancestors" if key_added is None else key_added, masses, span[1], chosen)
 
 
@@ -152,7 +152,8 @@ def _population(result: Result, time: int, groups: Any, weights: Any, groupby: s
     chosen = pd.to_numeric(pd.Series(weights), errors="coerce").astype(float).to_numpy()[result.timeline.cells[time]]
     if not (np.isfinite(chosen).all() and chosen.min() >= 0 and chosen.any()):
         raise InputError(
-            f"`weights` must be finite, non-negative numbers for the cells at {result.timeline.labels[time]}, and not all 0."
+            f"`weights` must be finite, non-negative numbers for the cells at {result.timeline.labels[time]}, "
+            "and not all 0."
         )
     return np.asarray(chosen / chosen.sum())
 

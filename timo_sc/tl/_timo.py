@@ -249,7 +249,7 @@ def _warn_if_doubtful(
     found, excess = diagnostics.orphans(pair.source_centroids, pair.target_centroids, arrival, codes, groups)
     if len(found):
         warn(
-            f"In {name}, the late {what} {listing(names[found], 8)} have no plausible ancestor: their transport cost is "
-            f"unusually high, up to {excess.max():.3g} times the median. Every late cell must get ancestors, so "
-            "doubt theirs; their true origin may not have been sampled."
+            f"In {name}, the late {what} {listing(names[found], 8)} have no plausible ancestor: their transport "
+            f"cost is unusually high, up to {excess.max():.3g} times the median. Every late cell must get ancestors, "
+            "so doubt theirs; their true origin may not have been sampled."
         )

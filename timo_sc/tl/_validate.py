@@ -118,8 +118,8 @@ def validate(
             )
             scores = list(_parallel.run(tasks, [1] * len(fractions), n_jobs=n_jobs, doing="validating"))
             shift = np.nan if types is None else _shift(result, types, stages, settings, n_jobs)
-            converged &= all(score[3] for score in scores)
-            rows += [(eps, lam, value or np.nan, t, *score[:3], shift) for t, score in enumerate(scores, start=1)]
+            converged &= all(done for _, done in scores)
+            rows += [(eps, lam, value or np.nan, t, *score, shift) for t, (score, _) in enumerate(scores, start=1)]
     if not converged:
         warn("Some of the couplings tried have not converged. Run `tm.tl.timo` with a larger `max_iter`.")
 
@@ -171,7 +171,7 @@ def _shift(
             stages[i].centroids,
             stages[i + 1].centroids,
             stages[i].mass,
-            stages[i + 1].sizes / stages[i + 1].sizes.sum(),
+            stages[i + 1].shares,
             settings,
         )
         for i in pairs
