@@ -90,8 +90,7 @@ def true_growth():
         for rng in SEEDS:
             adata = tm.datasets.simulate(noise=noise, rng=rng)
             rates = {
-                name: solve(adata, **options).obs["timo_growth_rate"]
-                for name, options in list(variants("cell_type").items())[:2]
+                name: solve(adata, **options).obs["timo_growth_rate"] for name, options in variants("cell_type").items()
             }
             rates["moscot"] = Moscot(adata, "day", [0, 2, 4, 6, 8]).growth()
             errors = {

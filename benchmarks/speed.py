@@ -202,7 +202,7 @@ def _solver(n_types, method):
             p, q, cost, 0.005, (0.1, np.inf), reg_type="entropy", numItermax=10_000, stopThr=tol
         )
 
-    solve, tol = (ours, 1e-9) if method == "TIMO" else (pot, 1e-8)
+    solve, tol = (ours, 1e-9) if method == "TIMO" else (pot, 1e-5)
     solve(1e-2)
     seconds, plan = timed(lambda: solve(tol), 3)
     return {

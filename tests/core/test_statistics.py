@@ -18,6 +18,11 @@ def test_spearman_equals_scipy_with_ties_zeros_and_negative_values():
     np.testing.assert_allclose(pvalue, [test.pvalue for test in expected] + [np.nan] * 2)
 
 
+def test_a_perfect_order_of_four_is_not_significant():
+    _, pvalue = association.spearman(sparse.csc_array(np.arange(4.0)[:, None]), np.arange(4.0))
+    assert pvalue == pytest.approx([2 / 24])
+
+
 def test_regression_equals_weighted_least_squares():
     rng = np.random.default_rng(0)
     x, y, weights, strata = rng.random(30), rng.normal(size=30), rng.uniform(1, 5, 30), np.arange(30) % 3

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from scipy import sparse, stats
 
@@ -30,7 +32,8 @@ def spearman(genes: sparse.csc_array, values: Floats) -> tuple[Floats, Floats]:
     covariance = np.bincount(gene, (rank - zero_rank[gene]) * centred[cell], n_genes)
     variance = np.bincount(gene, np.square(rank - (n + 1) / 2), n_genes) + n_zero * np.square(zero_rank - (n + 1) / 2)
     correlation = divide(covariance, np.sqrt(variance * (centred @ centred))).clip(-1, 1)
-    return correlation, _pvalue(correlation, n - 2)
+    # The t approximation gives a perfect order p = 0, though chance gives one in 2 of n! arrangements.
+    return correlation, np.maximum(_pvalue(correlation, n - 2), 2 / math.factorial(min(n, 170)))
 
 
 def regress(genes: Floats, values: Floats, weights: Floats, strata: Ints) -> tuple[Floats, Floats, Floats]:

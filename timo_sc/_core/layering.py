@@ -12,7 +12,7 @@ _SWEEPS = 8
 def untangle(flows: list[Floats]) -> list[Ints]:
     """Order each layer, given the flow from every layer to the next, by sweeps of weighted barycentres."""
     flows = [np.sqrt(flow) for flow in flows]  # thin bands clutter a figure more than their mass suggests
-    orders: list[Ints] = [np.arange(len(flow)) for flow in flows] + [np.arange(flows[-1].shape[1])]
+    orders: list[Ints] = [np.arange(size) for size in (*map(len, flows), flows[-1].shape[1])]
     best, fewest = list(orders), crossings(flows, orders)
     forward = [(t + 1, t, flow.T) for t, flow in enumerate(flows)]
     backward = [(t, t + 1, flow) for t, flow in enumerate(flows)][::-1]

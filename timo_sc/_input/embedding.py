@@ -137,10 +137,13 @@ def _pair_keys(timeline: Timeline, use_rep: Mapping[tuple[Any, Any], str]) -> li
     return [found[pair, pair + 1] for pair in pairs]
 
 
+def _is_loaded(matrix: object) -> bool:
+    return isinstance(matrix, np.ndarray) or sparse.issparse(matrix)
+
+
 def _principal_components(adata: AnnData, n_components: int) -> Floats:
     matrix = matrix_of(adata)
-    loaded = isinstance(matrix, np.ndarray) or sparse.issparse(matrix)
-    if not loaded:
+    if not _is_loaded(matrix):
         raise InputError(
             f"There is no obsm[{DEFAULT_KEY!r}], and no `X` in memory to compute it from. Pass an embedding as "
             f"`use_rep` (`adata.obsm` has {listing(adata.obsm)}), or run `scanpy.pp.pca` first."
