@@ -17,12 +17,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from . import csr
 from .arrays import Floats, Ints
+from .csr import Rows
 from .jit import compiled
 from .kmeans import keep_populated
 
 _N_CANDIDATES = 16
-_ROUNDS = 7
+_MAX_ROUNDS = 8
+_LEAST_GAIN = 0.002  # of the objective, in a round
 _MAX_SUPPORT = 256
 
 
@@ -40,38 +43,40 @@ class Archetypes:
 
 def fit(kernel: sparse.csr_array, labels: Ints, k: int) -> Archetypes:
     """Fit `k` archetypes to a symmetric kernel, starting from `labels` that leave none empty."""
-    n = len(labels)
-    graph = _parts(kernel)
-    starts = np.arange(n + 1, dtype=np.int32)
-    width = min(_N_CANDIDATES, k)
-    candidates = np.empty((n, width), np.int32)
-    overlap, weights = np.empty((n, width), np.float32), np.empty((n, width), np.float32)
-    gram = np.empty((k + 1, k + 1), np.float32)  # index k is the mean of all archetypes
-    share = (1 / np.bincount(labels)[labels]).astype(np.float32)
-    for round_ in range(_ROUNDS):
-        mixing = sparse.csc_array((share, labels, starts), shape=(k, n)).tocsr()
-        mixing.eliminate_zeros()
-        profiles = mixing @ kernel
-        gram[:k, :k] = (profiles @ profiles.T).toarray()
-        gram[k, :k] = gram[:k, k] = gram[:k, :k].mean(axis=0)
+    n, width = len(labels), min(_N_CANDIDATES, k)
+    graph = Rows.of(kernel)
+    # Each matrix is held by cell and by archetype. B has one entry per cell: its share in its own archetype.
+    b_by_cell = Rows(np.arange(n + 1, dtype=np.uint32), labels.astype(np.uint32), np.empty(n, np.float32))
+    b_by_cell.val[:] = 1 / np.bincount(labels)[labels]
+    b, z, a = Rows.empty(k, n), Rows.empty(k, kernel.nnz + 1), Rows.empty(k, n * width)
+    z_by_cell, a_by_cell, asked = Rows.empty(n, kernel.nnz), Rows.empty(n, n * width), Rows.empty(k, n * width)
+    overlap, slack, best = np.empty(n * width, np.float32), np.empty(n, np.float32), np.empty(n, np.int32)
+    total, previous = float(np.square(kernel.data, dtype=float).sum()), np.inf
+    for round_ in range(1, _MAX_ROUNDS + 1):
+        csr.transpose(b_by_cell, b)
+        csr.multiply(b, graph, z, n)
+        csr.transpose(z, z_by_cell)
+        gram = np.zeros((k + 1, k + 1), np.float32)  # index k is the mean of all archetypes
+        csr.gram(z_by_cell, gram)
+        gram[k] = gram[:, k] = gram.sum(axis=0) / k
         gram[k, k] = gram[k, :k].mean()
-        mean_overlap = kernel @ (kernel @ share) / np.float32(k)
+        mean_overlap = kernel @ (kernel @ b_by_cell.val) / np.float32(k)
 
-        _choose_candidates(*graph, labels, k, candidates)
-        _overlaps(*graph, *_parts(profiles), *_group(candidates.ravel(), k), overlap)
-        _fit_cells(candidates, overlap, mean_overlap, gram, weights)
-        labels = keep_populated(labels, candidates[np.arange(n), weights.argmax(axis=1)], k)
-        used = weights > 0
-        indptr = np.concatenate([[0], np.cumsum(np.count_nonzero(used, axis=1))]).astype(np.int32)
-        local = sparse.csc_array((weights[used], candidates[used], indptr), shape=(k, n))
-        if round_ < _ROUNDS - 1:
-            rows = local.tocsr()
-            spread = rows @ (1 - weights.sum(axis=1))
-            products = _parts(rows @ rows.T)
-            _fit_archetypes(
-                *graph, *_parts(profiles), *_parts(rows), *products, *_group(labels, k), spread, mean_overlap, share
-            )
-    return Archetypes(labels, mixing.T, local)
+        _choose_candidates(graph, b_by_cell.idx, k, width, a_by_cell)
+        csr.transpose(a_by_cell, asked)
+        _overlaps(graph, z, asked, a_by_cell.ptr, overlap)
+        residual = max(total - _fit_cells(a_by_cell, overlap, mean_overlap, gram, slack, best), 0) ** 0.5
+        labels = keep_populated(labels, best.copy(), k)
+        if round_ == _MAX_ROUNDS or residual >= (1 - _LEAST_GAIN) * previous:
+            break
+        previous = residual
+        b_by_cell.idx[:] = labels
+        csr.transpose(b_by_cell, b)
+        csr.transpose(a_by_cell, a)
+        products = np.zeros((k, k), np.float32)
+        csr.gram(a_by_cell, products)
+        _fit_archetypes(graph, z, a, products, b, slack, mean_overlap, b_by_cell.val)
+    return Archetypes(labels, b.matrix(n).T, a_by_cell.matrix(k).T)
 
 
 def objective(kernel: sparse.csr_array, model: Archetypes) -> float:
@@ -85,66 +90,46 @@ def objective(kernel: sparse.csr_array, model: Archetypes) -> float:
     return float(np.sqrt(max(np.square(kernel.data).sum() - 2 * cross + fitted, 0.0)))
 
 
-def _parts(matrix: sparse.csr_array) -> tuple[Ints, Ints, Floats]:
-    # Unsigned indices spare the compiled loops numba's test for negative ones.
-    return matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), matrix.data
-
-
-def _group(labels: Ints, k: int) -> tuple[Ints, Ints]:
-    """Sort positions by label, as row pointers and positions. Label -1 is left out."""
-    order = np.argsort(labels.astype(np.int16), kind="stable").astype(np.uint32)
-    return np.cumsum(np.bincount(labels + 1, minlength=k + 1)).astype(np.uint32), order
-
-
 @compiled
-def _choose_candidates(ptr: Ints, idx: Ints, val: Floats, labels: Ints, k: int, out: Ints) -> None:
-    """List for each cell its own archetype, then those that own most of its kernel row; pad with -1."""
+def _choose_candidates(graph: Rows, labels: Ints, k: int, width: int, out: Rows) -> None:
+    """List for each cell its own archetype, then those that own most of its kernel row. The values are their places."""
+    ptr, idx, val = graph
     owned = np.zeros(k, np.float32)
-    width = out.shape[1]
-    top = np.empty(width, np.float32)
+    top, chosen = np.empty(width + 1, np.float32), np.empty(width + 1, np.uint32)
     for i in range(len(labels)):
         for e in range(ptr[i], ptr[i + 1]):
             owned[labels[idx[e]]] += val[e]
-        for slot in range(width):
-            out[i, slot], top[slot] = -1, 0
-        out[i, 0], top[0], owned[labels[i]] = labels[i], np.inf, 0
+        chosen[0], top[0], owned[labels[i]], size = labels[i], np.inf, 0, 1
         for e in range(ptr[i], ptr[i + 1]):
             a = labels[idx[e]]
             weight, owned[a] = owned[a], 0
-            slot = width - 1
-            if weight > top[slot]:
+            if weight > 0:
+                slot = size
                 while weight > top[slot - 1]:
-                    top[slot], out[i, slot] = top[slot - 1], out[i, slot - 1]
+                    top[slot], chosen[slot] = top[slot - 1], chosen[slot - 1]
                     slot -= 1
-                top[slot], out[i, slot] = weight, a
+                top[slot], chosen[slot], size = weight, a, min(size + 1, width)
+        out.ptr[i + 1] = out.ptr[i] + size
+        for slot in range(size):
+            out.idx[out.ptr[i] + slot], out.val[out.ptr[i] + slot] = chosen[slot], slot
 
 
 @compiled
-def _overlaps(
-    ptr: Ints,
-    idx: Ints,
-    val: Floats,
-    z_ptr: Ints,
-    z_idx: Ints,
-    z_val: Floats,
-    asked_ptr: Ints,
-    asked: Ints,
-    out: Floats,
-) -> None:
-    """Take the inner product of each cell's kernel row with each of its candidate archetypes."""
-    n, width = out.shape
-    profile = np.zeros(n, np.float32)
-    for a in range(len(z_ptr) - 1):
-        for e in range(z_ptr[a], z_ptr[a + 1]):
-            profile[z_idx[e]] = z_val[e]
-        for request in range(asked_ptr[a], asked_ptr[a + 1]):
-            i, slot = divmod(asked[request], np.uint32(width))
+def _overlaps(graph: Rows, z: Rows, asked: Rows, first: Ints, out: Floats) -> None:
+    """Take the inner product of each cell's kernel row with each of its candidates, which `asked` has by archetype."""
+    ptr, idx, val = graph
+    profile = np.zeros(len(ptr) - 1, np.float32)
+    for a in range(len(z.ptr) - 1):
+        for e in range(z.ptr[a], z.ptr[a + 1]):
+            profile[z.idx[e]] = z.val[e]
+        for request in range(asked.ptr[a], asked.ptr[a + 1]):
+            i = asked.idx[request]
             total = np.float32(0)
             for e in range(ptr[i], ptr[i + 1]):
                 total += val[e] * profile[idx[e]]
-            out[i, slot] = total
-        for e in range(z_ptr[a], z_ptr[a + 1]):
-            profile[z_idx[e]] = 0
+            out[first[i] + np.uint32(asked.val[request])] = total
+        for e in range(z.ptr[a], z.ptr[a + 1]):
+            profile[z.idx[e]] = 0
 
 
 @compiled
@@ -159,7 +144,7 @@ def _simplex_least_squares(gram: Floats, gradient: Floats, x: Floats, size: int)
             if x[v] > 0 and gradient[v] > high:
                 worst, high = v, gradient[v]
         curvature = gram[best, best] + gram[worst, worst] - 2 * gram[best, worst]
-        if high - low <= 2e-3 * curvature or curvature <= 0:
+        if high - low <= 1e-2 * curvature or curvature <= 0:
             return
         step = np.float32(min((high - low) / curvature, x[worst]))
         x[best] += step
@@ -169,17 +154,20 @@ def _simplex_least_squares(gram: Floats, gradient: Floats, x: Floats, size: int)
 
 
 @compiled
-def _fit_cells(candidates: Ints, overlap: Floats, mean_overlap: Floats, gram: Floats, weights: Floats) -> None:
-    """Update A: for each cell the best mixture of its candidates and, in the last place, the mean archetype."""
-    n, width = candidates.shape
-    local = np.empty((width + 1, width + 1), np.float32)
-    gradient, x = np.empty(width + 1, np.float32), np.empty(width + 1, np.float32)
-    vertex = np.empty(width + 1, np.uint32)
-    for i in range(n):
-        size = 0
-        while size < width and candidates[i, size] >= 0:
-            vertex[size], gradient[size] = candidates[i, size], -overlap[i, size]
-            size += 1
+def _fit_cells(a: Rows, overlap: Floats, mean_overlap: Floats, gram: Floats, slack: Floats, best: Ints) -> float:
+    """Update A: each cell's best mixture of its candidates and of the mean archetype, whose weight is `slack`.
+
+    Returns how much of |M|² the mixtures explain.
+    """
+    explained = 0.0
+    room = _N_CANDIDATES + 1
+    local, gradient, x = np.empty((room, room), np.float32), np.empty(room, np.float32), np.empty(room, np.float32)
+    vertex = np.empty(room, np.uint32)
+    for i in range(len(slack)):
+        first = np.int64(a.ptr[i])
+        size = int(np.int64(a.ptr[i + 1]) - first)
+        for u in range(size):
+            vertex[u], gradient[u] = a.idx[first + u], -overlap[first + u]
         vertex[size], gradient[size] = len(gram) - 1, -mean_overlap[i]
         for u in range(size + 1):
             for v in range(size + 1):
@@ -187,49 +175,54 @@ def _fit_cells(candidates: Ints, overlap: Floats, mean_overlap: Floats, gram: Fl
             x[u] = u == size
             gradient[u] += local[u, size]
         _simplex_least_squares(local, gradient, x, size + 1)
-        for u in range(width):
-            weights[i, u] = x[u] if u < size else 0
+        top = 0
+        explained += x[size] * (mean_overlap[i] - gradient[size])
+        for u in range(size):
+            a.val[first + u] = x[u]
+            explained += x[u] * (overlap[first + u] - gradient[u])
+            top = u if x[u] > x[top] else top
+        slack[i], best[i] = x[size], vertex[top]
+    return explained
 
 
 @compiled
 def _fit_archetypes(
-    ptr: Ints, idx: Ints, val: Floats,
-    z_ptr: Ints, z_idx: Ints, z_val: Floats,
-    a_ptr: Ints, a_idx: Ints, a_val: Floats,
-    h_ptr: Ints, h_idx: Ints, h_val: Floats,
-    member_ptr: Ints, member: Ints,
-    spread: Floats, mean_overlap: Floats, share: Floats,
-) -> None:  # fmt: skip
-    """Update B: each archetype's best mixture of its members, given A, H = A Aᵀ and the other archetypes."""
+    graph: Rows, z: Rows, a: Rows, products: Floats, members: Rows, slack: Floats, mean_overlap: Floats, share: Floats
+) -> None:
+    """Update B: each archetype's best mixture of its members, given A, its `products` A Aᵀ and the other archetypes."""
+    ptr, idx, val = graph
     n = len(share)
     target, row = np.zeros(n, np.float32), np.zeros(n, np.float32)
     local = np.empty((_MAX_SUPPORT, _MAX_SUPPORT), np.float32)
     gradient, x = np.empty(_MAX_SUPPORT, np.float32), np.empty(_MAX_SUPPORT, np.float32)
     support = np.empty(_MAX_SUPPORT, np.uint32)
-    for a in range(len(z_ptr) - 1):
-        own = np.float32(0)
-        for e in range(a_ptr[a], a_ptr[a + 1]):
-            i = a_idx[e]
-            for f in range(ptr[i], ptr[i + 1]):
-                target[idx[f]] += a_val[e] * val[f]
-        for e in range(h_ptr[a], h_ptr[a + 1]):
-            b = h_idx[e]
-            if b == a:
-                own = h_val[e]
-            else:
-                for f in range(z_ptr[b], z_ptr[b + 1]):
-                    target[z_idx[f]] -= h_val[e] * z_val[f]
-        first, count = member_ptr[a], int(np.int64(member_ptr[a + 1] - member_ptr[a]))
+    for own in range(len(products)):
+        # What the cells that use this archetype still need from it.
+        shared = np.float32(0)
+        for e in range(a.ptr[own], a.ptr[own + 1]):
+            i, weight = a.idx[e], a.val[e]
+            if weight > 0:
+                shared += weight * slack[i]
+                for f in range(ptr[i], ptr[i + 1]):
+                    target[idx[f]] += weight * val[f]
+        for other in range(len(products)):
+            weight = products[own, other]
+            if weight > 0 and other != own:
+                for f in range(z.ptr[other], z.ptr[other + 1]):
+                    target[z.idx[f]] -= weight * z.val[f]
+
+        first = np.int64(members.ptr[own])
+        count = int(np.int64(members.ptr[own + 1]) - first)
         size = min(count, _MAX_SUPPORT)  # a very large metacell is represented by an even sample
         for u in range(count):
-            share[member[first + u]] = 0
+            share[members.idx[first + u]] = 0
         for u in range(size):
-            i = support[u] = member[first + u * count // size]
+            i = support[u] = members.idx[first + u * count // size]
             total = np.float32(0)
             for f in range(ptr[i], ptr[i + 1]):
                 total += val[f] * target[idx[f]]
                 row[idx[f]] = val[f]
-            gradient[u] = (spread[a] * mean_overlap[i] - total) / max(own, 1e-6)
+            gradient[u] = (shared * mean_overlap[i] - total) / max(products[own, own], 1e-6)
             for v in range(u + 1):
                 j = support[v]
                 total = np.float32(0)

@@ -85,10 +85,14 @@ class _Search:
 def _keep_best(scores: Floats, who: Ints, ids: Ints, best: Floats, found: Ints) -> None:
     last = best.shape[1] - 1
     n = scores.shape[1]
+    n_stretches = (n + 31) // 32
     for row in range(len(who)):
         query = who[row]
         bound = best[query, last]
-        for start in range(0, n, 32):
+        # Cells come sorted by cluster, so starting near its own place gives a query a tight bound early.
+        own = query * n_stretches // len(best)
+        for stretch in range(own, own + n_stretches):
+            start = 32 * (stretch if stretch < n_stretches else stretch - n_stretches)
             if start + 32 <= n:  # a test that vectorises, and that most stretches fail
                 hit = False
                 for c in range(32):

@@ -150,8 +150,8 @@ def _principal_components(adata: AnnData, n_components: int) -> Floats:
         )
     if "highly_variable" in adata.var and (chosen := np.asarray(adata.var["highly_variable"] == True)).any():  # noqa: E712
         matrix = (matrix.tocsr() if sparse.issparse(matrix) else matrix)[:, chosen]
-    matrix = sparse.csr_matrix(matrix) if sparse.issparse(matrix) else np.asarray(matrix)
-    values = matrix.data if sparse.issparse(matrix) else matrix
+    matrix = (sparse.csr_matrix if sparse.issparse(matrix) else np.asarray)(matrix)
+    values = np.asarray(matrix.data if sparse.issparse(matrix) else matrix)
     if not np.isfinite(values).all():
         raise InputError("`adata.X` has NaN or infinite values. Remove them, or pass an embedding as `use_rep`.")
     probe = values[:: max(1, len(values) // 2_000)]
