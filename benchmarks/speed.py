@@ -170,7 +170,7 @@ def approximation():
         kernel, start = neighbors.adaptive_kernel(block, exact), kmeans(block, k, rng, metacells.START_ROUNDS)
         best, ours = (archetypes.fit(graph, start, k) for graph in (kernel, neighbors.adaptive_kernel(block, found)))
         cut, first = np.empty(len(points), int), 0
-        for part, count in metacells.blocks(points, 867, 0):
+        for part, count in metacells.blocks(points, 867, "archetypes", 0):
             cut[part], first = first + metacells.partition(points[part], count, "archetypes", 0), first + count
         ratios = {
             "objective": archetypes.objective(kernel, ours) / archetypes.objective(kernel, best),

@@ -64,7 +64,7 @@ def test_drivers_of_blood_fates_include_known_markers(load):
     sc.pp.log1p(adata)
     tm.tl.timo(adata, groupby="state_info")
     tm.tl.driver_genes(adata, ["Neutrophil", "Monocyte"])
-    top = tm.get.table(adata, "driver_genes").groupby("fate").head(50).groupby("fate")["gene"].agg(set)
+    top = tm.get.table(adata, "driver_genes").groupby("fate").head(30).groupby("fate")["gene"].agg(set)
     assert (
         len(top["Neutrophil"] & {"Elane", "Mpo", "Ngp", "Ltf", "Camp", "S100a8", "S100a9", "Lcn2", "Cebpe", "Gfi1"})
         >= 3

@@ -143,7 +143,7 @@ def build(
         for part, k in zip(
             parts, planned(np.array([len(part) for part in parts]), graining, each_on_its_own=are_types), strict=True
         ):
-            for rows, count in _blocks(embedding, t, part, int(k), seed):
+            for rows, count in _blocks(embedding, t, part, int(k), method, seed):
                 jobs.append((t, rows, count, first))
                 first += count
         totals.append(first)
@@ -156,9 +156,13 @@ def build(
     return Partition(codes, [_names(label, total) for label, total in zip(timeline.labels, totals, strict=True)])
 
 
-def _blocks(embedding: Embedding, t: int, part: Ints, k: int, seed: int) -> Iterator[tuple[Ints, int]]:
-    if metacells.needs_blocks(len(part), k):
-        yield from ((part[rows], count) for rows, count in metacells.blocks(embedding.at(t, among=part), k, seed))
+def _blocks(
+    embedding: Embedding, t: int, part: Ints, k: int, method: metacells.Method, seed: int
+) -> Iterator[tuple[Ints, int]]:
+    if metacells.needs_blocks(len(part), k, method):
+        yield from (
+            (part[rows], count) for rows, count in metacells.blocks(embedding.at(t, among=part), k, method, seed)
+        )
     else:
         yield part, k
 

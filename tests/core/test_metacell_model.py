@@ -69,8 +69,9 @@ def test_apportion(sizes, share):
 
 
 @pytest.mark.parametrize("spread", [1, 0], ids=["distinct", "identical"])
-def test_blocks_cover_a_large_group_once(spread):
-    parts = metacells.blocks(spread * blob(9_000, np.random.default_rng(0), dims=3), 4_500, 0)
+@pytest.mark.parametrize(("method", "total"), [("archetypes", 4_500), ("seacells", 100)])
+def test_blocks_cover_a_large_group_once(spread, method, total):
+    parts = metacells.blocks(spread * blob(9_000, np.random.default_rng(0), dims=3), total, method, 0)
     np.testing.assert_array_equal(np.sort(np.concatenate([rows for rows, _ in parts])), np.arange(9_000))
-    assert sum(k for _, k in parts) == 4_500
-    assert not any(metacells.needs_blocks(len(rows), k) for rows, k in parts)
+    assert sum(k for _, k in parts) == total
+    assert all(len(rows) <= 8_000 and k <= 1_000 for rows, k in parts)

@@ -29,8 +29,9 @@ def test_regression_equals_weighted_least_squares():
     design = np.c_[x, np.eye(3)[strata]] * np.sqrt(weights)[:, None]
     coefficients, residual, *_ = np.linalg.lstsq(design, y * np.sqrt(weights))
     t = coefficients[0] / np.sqrt(residual[0] / 26 * np.linalg.inv(design.T @ design)[0, 0])
-    _, slope, pvalue = association.regress(y[:, None], x, weights, strata)
-    np.testing.assert_allclose([slope[0], pvalue[0]], [coefficients[0], 2 * stats.t.sf(abs(t), 26)])
+    fit = association.regress(y[:, None], x, weights, strata)
+    found = [fit[name].item() for name in ("effect", "pvalue", "score")]
+    np.testing.assert_allclose(found, [coefficients[0], 2 * stats.t.sf(abs(t), 26), t / 2])
 
 
 def test_intervals_follow_their_definitions():

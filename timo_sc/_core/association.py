@@ -36,10 +36,11 @@ def spearman(genes: sparse.csc_array, values: Floats) -> tuple[Floats, Floats]:
     return correlation, np.maximum(_pvalue(correlation, n - 2), 2 / math.factorial(min(n, 170)))
 
 
-def regress(genes: Floats, values: Floats, weights: Floats, strata: Ints) -> tuple[Floats, Floats, Floats]:
+def regress(genes: Floats, values: Floats, weights: Floats, strata: Ints) -> dict[str, Floats]:
     """Fit each column on `values` by weighted least squares, with an intercept per stratum.
 
-    Returns the partial correlation, the slope and the p-value. Each row counts as one observation.
+    Each row counts as one observation. `effect` is the slope, and `score` the slope over its standard error
+    plus the median one: with few rows, barely expressed genes would otherwise lead by their tiny variance.
     """
     levels, strata = np.unique(strata, return_inverse=True)
     means = indicator(strata, len(levels), weights / np.bincount(strata, weights)[strata])
@@ -55,7 +56,11 @@ def regress(genes: Floats, values: Floats, weights: Floats, strata: Ints) -> tup
         products[columns], squares = (weights * x) @ y, weights @ y**2
         y_squares[columns] = np.where(squares > 1e-12 * (weights @ raw**2), squares, 0)
     correlation = divide(products, np.sqrt(x_squares * y_squares)).clip(-1, 1)
-    return correlation, divide(products, x_squares), _pvalue(correlation, len(x) - len(levels) - 1)
+    slope, freedom = divide(products, x_squares), len(x) - len(levels) - 1
+    error = np.sqrt(divide(y_squares * (1 - correlation**2), x_squares * freedom))
+    typical = np.nanmedian(error) if np.isfinite(error).any() else np.nan
+    score, pvalue = divide(slope, error + typical), _pvalue(correlation, freedom)
+    return {"score": score, "effect": slope, "correlation": correlation, "pvalue": pvalue}
 
 
 def _pvalue(correlation: Floats, freedom: int) -> Floats:

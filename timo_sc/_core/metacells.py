@@ -11,12 +11,12 @@ from . import archetypes
 from .arrays import Floats, Ints, canonical_order, members, standardised
 from .kmeans import bisect, kmeans
 from .neighbors import N_NEIGHBORS, adaptive_kernel, nearest_neighbors
-from .seacells import MIN_CELLS, seacells_labels
+from .seacells import MAX_CELLS, MIN_CELLS, seacells_labels
 
 Method: TypeAlias = Literal["archetypes", "seacells", "kmeans"]
 
 # A block is one task. These sizes bound its k × k tables, its memory and the wait after an interrupt.
-_BLOCK_CELLS = 40_000
+_BLOCK_CELLS = {"archetypes": 40_000, "kmeans": 40_000, "seacells": MAX_CELLS}
 _BLOCK_METACELLS = 1_000
 
 START_ROUNDS = 5
@@ -44,16 +44,16 @@ def apportion(sizes: Ints, total: int) -> Ints:
     return counts
 
 
-def needs_blocks(n_cells: int, k: int) -> bool:
+def needs_blocks(n_cells: int, k: int, method: Method) -> bool:
     """Tell whether a group is too large to be one task."""
-    return 1 < k < n_cells and (n_cells > _BLOCK_CELLS or k > _BLOCK_METACELLS)
+    return 1 < k < n_cells and (n_cells > _BLOCK_CELLS[method] or k > _BLOCK_METACELLS)
 
 
-def blocks(points: Floats, k: int, seed: int) -> list[tuple[Ints, int]]:
+def blocks(points: Floats, k: int, method: Method, seed: int) -> list[tuple[Ints, int]]:
     """Cut a group into compact blocks: the positions of each, and its share of the `k` metacells."""
-    if not needs_blocks(len(points), k):
+    if not needs_blocks(len(points), k, method):
         return [(np.arange(len(points)), k)]
-    n_blocks = min(k, math.ceil(1.25 * max(len(points) / _BLOCK_CELLS, k / _BLOCK_METACELLS)))
+    n_blocks = min(k, math.ceil(1.25 * max(len(points) / _BLOCK_CELLS[method], k / _BLOCK_METACELLS)))
     order = canonical_order(points)
     labels = kmeans(standardised(points[order]), n_blocks, np.random.default_rng(seed), rounds=3)
     parts = [order[part] for part in members(labels, n_blocks)]
@@ -61,7 +61,7 @@ def blocks(points: Floats, k: int, seed: int) -> list[tuple[Ints, int]]:
     return [
         (part[inner], count)
         for part, share in zip(parts, shares, strict=True)
-        for inner, count in blocks(points[part], int(share), seed)
+        for inner, count in blocks(points[part], int(share), method, seed)
     ]
 
 

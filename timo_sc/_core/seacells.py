@@ -14,6 +14,8 @@ from .arrays import Floats, Ints
 
 #: The package's diffusion-map start needs more cells than this to work reliably.
 MIN_CELLS = 50
+#: It keeps dense n × n matrices, and from 8,192 cells on scanpy gives it an approximate search that can fail.
+MAX_CELLS = 8_000
 
 # The package draws from NumPy's global state and prints, so only one call may run in a process.
 _ONE_AT_A_TIME = threading.Lock()

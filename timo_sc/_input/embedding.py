@@ -165,6 +165,6 @@ def _principal_components(adata: AnnData, n_components: int) -> Floats:
     constant = (matrix.max(axis=0) - matrix.min(axis=0)).max() == 0
     if n_components < min(matrix.shape) and not constant:
         return np.asarray(sc.pp.pca(matrix, n_comps=n_components))
-    dense = matrix.toarray() if sparse.issparse(matrix) else matrix
+    dense = sparse.csr_array(matrix).toarray()
     left, singular, _ = np.linalg.svd(dense - dense.mean(axis=0), full_matrices=False)
     return np.asarray(left * singular)[:, :n_components]

@@ -37,7 +37,7 @@ def table(
     >>> tm.tl.timo(adata, groupby="cell_type")
     >>> tm.tl.driver_genes(adata, "A1")
     >>> tm.get.table(adata, "driver_genes").columns.tolist()
-    ['fate', 'gene', 'correlation', 'effect', 'pvalue', 'pvalue_adj']
+    ['fate', 'gene', 'score', 'effect', 'correlation', 'pvalue', 'pvalue_adj']
     """
     arguments.choice("name", name, ("compare_conditions", "driver_genes", "growth_genes", "validate"))
     return _tables.load(Result(adata, key), name)

@@ -76,7 +76,9 @@ def accuracy(
                 linewidths=0.4,
                 zorder=3,
             )
-        ax.set(xlabel=f"accuracy, {other}", ylabel=f"accuracy, {name}")
+        low = min(0.95, np.nan_to_num(np.r_[values, first["accuracy"]], nan=1).min())
+        limits = low - 0.08 * (1 - low), 1 + 0.05 * (1 - low)
+        ax.set(xlabel=f"accuracy, {other}", ylabel=f"accuracy, {name}", xlim=limits, ylim=limits)
         guide(ax)
         ax.locator_params(nbins=5)
         if len(stages) > 1:

@@ -67,7 +67,7 @@ def validation(
         ax.bar(np.arange(len(best)) + 0.27 * (i - 1), best[column], 0.25, color=color)
     ax.set(
         xlabel=f"held-out {result.params['time_key']}",
-        ylabel="energy distance to the observed cells",
+        ylabel="energy distance to observed",
         title=names[winner],
     )
     ax.set_ylim(top=1.3 * ax.get_ylim()[1])
@@ -79,11 +79,11 @@ def validation(
         y, fills = np.arange(len(settings)), [COLORS[int(i == winner)] for i in range(len(settings))]
         distance.scatter(settings["timo"], y, c=fills, s=24, zorder=3)
         distance.set_yticks(y, [f"{name} (best)" if i == winner else name for i, name in enumerate(names)])
-        distance.set(xlabel="mean energy distance\n(dashed: independent coupling)")
+        distance.set(xlabel="mean energy distance\n(dashed: independent)")
         guide(distance, x=best["independent"].mean())
         shift.barh(y, settings["shift"].fillna(0), 0.6, color=fills)
         shift.set_yticks(y, [""] * len(y))
-        shift.set(xlabel="share of transitions that differ\nfrom the stored result", xlim=(0, None))
+        shift.set(xlabel="shift of the transitions\nfrom the stored result", xlim=(0, None))
         if settings["shift"].isna().all():
             nothing_to_show(shift, "No cell types.")
         for panel in (distance, shift):

@@ -55,8 +55,8 @@ def metacells(
         30 below 10,000, 50 below 100,000, and otherwise 75.
     method
         `"archetypes"` is the SEACells model in this package's sparse implementation. `"seacells"` calls the
-        SEACells package (the `seacells` extra), and uses `"archetypes"` for groups under 50 cells, which that
-        package cannot take. `"kmeans"` is the fastest.
+        SEACells package (the `seacells` extra) on up to 8,000 cells at a time, and uses `"archetypes"` for groups
+        under 50 cells, which that package cannot take. `"kmeans"` is the fastest.
     resolution
         Without `groupby`: higher values find more communities. `None` finds none, as in the paper.
     time_points

@@ -61,8 +61,9 @@ def driver_genes(
     Returns
     -------
     `None`, or the copy. `get.table(adata, "driver_genes")` then lists, for each `fate`, every `gene` from the
-    highest `correlation` down, with its `effect` (the change in expression from probability 0 to 1), `pvalue`
-    and `pvalue_adj` (Benjamini-Hochberg within the fate).
+    highest `score` down, with its `effect` (the change in expression from probability 0 to 1), `correlation`,
+    `pvalue` and `pvalue_adj` (Benjamini-Hochberg within the fate). The score is the effect over the sum of its
+    standard error and the median gene's, so that a barely expressed gene does not lead by chance.
 
     Examples
     --------
@@ -103,10 +104,10 @@ def driver_genes(
     probabilities = np.vstack([pulled[t][0] for t in range(stop)])[metacells]
     parts = []
     for fate, probability in zip(wanted, probabilities.T, strict=True):
-        correlation, effect, pvalue = association.regress(means, probability, sizes.astype(float), strata)
-        columns = {"correlation": correlation, "effect": effect, "pvalue": pvalue, "pvalue_adj": adjusted(pvalue)}
+        columns = association.regress(means, probability, sizes.astype(float), strata)
+        columns["pvalue_adj"] = adjusted(columns["pvalue"])
         part = pd.DataFrame({"fate": fate, "gene": _store.texts(adata.var_names[positions]), **columns})
-        parts.append(part.sort_values("correlation", ascending=False, kind="stable"))
+        parts.append(part.sort_values("score", ascending=False, kind="stable"))
     if flat := [types.names[fate] for fate, part in zip(wanted, parts, strict=True) if part["effect"].isna().all()]:
         warn(f"The chosen metacells do not differ in their probability of {listing(flat)}, so it has no drivers.")
     table = pd.concat(parts, ignore_index=True).astype({"gene": "category"})
