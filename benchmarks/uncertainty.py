@@ -6,7 +6,7 @@ from itertools import product
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from common import load, report, save, timed
+from common import load, report, save
 from joblib import Parallel, delayed
 from scipy.special import rel_entr
 from simulations import experiment
@@ -134,8 +134,8 @@ def real_conditions():
     adata.obs["shuffled labels"] = np.random.default_rng(0).permutation(adata.obs["starting_population"])
     rows = []
     for key in ("shuffled labels", "starting_population"):
-        seconds, _ = timed(lambda key=key: tm.tl.compare_conditions(adata, key))
+        tm.tl.compare_conditions(adata, key)
         table = tm.get.table(adata, "compare_conditions").dropna(subset="pvalue")
-        rows.append((key, len(table), (table["pvalue"] < 0.05).sum(), (table["pvalue_adj"] < 0.05).sum(), seconds))
-    report("real_conditions", pd.DataFrame(rows, columns=["condition", "tests", "p < 0.05", "FDR < 0.05", "seconds"]))
+        rows.append((key, len(table), (table["pvalue"] < 0.05).sum(), (table["pvalue_adj"] < 0.05).sum()))
+    report("real_conditions", pd.DataFrame(rows, columns=["condition", "tests", "p < 0.05", "FDR < 0.05"]))
     save("real_conditions", tm.pl.conditions(adata))

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from itertools import pairwise
 from pathlib import Path
 
 import anndata as ad
@@ -170,3 +171,30 @@ def test_an_interrupt_or_a_failing_worker_leaves_the_object_as_it_was(full, monk
     for adata, function in ((fresh, tm.tl.timo), (full, tm.tl.timo), (full, tm.tl.bootstrap), (full, tm.tl.validate)):
         with unchanged(adata), pytest.raises(failure):
             function(adata, n_jobs=n_jobs)
+
+
+@pytest.mark.parametrize("time_points", [[0, 2, 4], [4, 2, 0]])
+def test_chosen_time_points_are_followed_through_renaming(time_points):
+    adata = small(times=[0, 2, 4, 6])
+    tm.tl.timo(adata, groupby="kind", use_rep=dict.fromkeys(pairwise(time_points), "X_pca"), time_points=time_points)
+    expected, renamed = tm.get.transition_edges(adata)["probability"], [2 * time for time in time_points]
+    adata.obs["time"] = 2 * adata.obs["time"]
+    assert tm.metrics.metacell_quality(adata)["time"].unique().tolist() == renamed
+    np.testing.assert_allclose(tm.get.transition_edges(adata)["probability"], expected)
+    assert tm.tl.timo(adata, copy=True).uns["timo"]["time_points"] == renamed
+    adata.obs["metacell"] = adata.obs["metacell"].cat.rename_categories(lambda name: f"m{name}")
+    with refused(adata, "recorded time points.*time_points="):
+        tm.tl.timo(adata)
+
+
+def test_correcting_the_order_of_categories_makes_the_result_stale():
+    adata = solved(small(pd.Categorical(["PS", "HF", "NP"], ["PS", "HF", "NP"], ordered=True)))
+    adata.obs["time"] = adata.obs["time"].cat.reorder_categories(["PS", "NP", "HF"])
+    with refused(adata, "another order"):
+        tm.get.transition_edges(adata)
+
+
+def test_cells_that_trade_conditions_within_a_metacell_make_the_comparison_stale(full):
+    full.obs["arm"] = full.obs.groupby("metacell", observed=True)["arm"].transform(lambda arm: np.roll(arm, 1))
+    with refused(full, "Run `tm.tl.compare_conditions` again"):
+        tm.get.table(full, "compare_conditions")

@@ -8,13 +8,14 @@ from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
 from anndata import AnnData
 
 from . import _store
 from ._input import arguments, obs
 from ._input.embedding import Embedding, Representation, read_embedding
 from ._input.timeline import Timeline, find_time_key, locate, read_timeline, storable, time_codes
-from ._report import InputError, NotFoundError
+from ._report import InputError, NotFoundError, listing
 
 MAX_ENTRIES = 500_000_000
 
@@ -74,13 +75,15 @@ def read_course(
     if earlier:
         time_key = earlier["time_key"] if time_key is None and obs.has_column(adata, earlier["time_key"]) else time_key
         groupby = earlier["groupby"] if groupby is None and obs.has_column(adata, earlier["groupby"]) else groupby
+        recorded = None
+        if time_key == earlier["time_key"] and earlier["time_points"] is not None:
+            recorded = _as_labelled_now(adata, earlier, strict=time_points is None)
         if use_rep is None:
             use_rep, n_pcs = earlier["use_rep"], earlier["n_pcs"] if n_pcs is None else n_pcs
             if not isinstance(use_rep, str):
-                use_rep = dict(zip(pairwise(earlier["time_points"]), earlier["use_rep"], strict=True))
-        if time_points is None and time_key == earlier["time_key"] and earlier["time_points"] is not None:
-            present = time_codes(obs.column(adata, earlier["time_key"], "time_key"))[1]
-            time_points = [label for label in earlier["time_points"] if locate(label, present) is not None] or None
+                use_rep = dict(zip(pairwise(recorded or earlier["time_points"]), earlier["use_rep"], strict=True))
+        if time_points is None and recorded is not None:
+            time_points = [label for label in recorded if label is not None]
     if n_pcs is not None:
         n_pcs = arguments.count("n_pcs", n_pcs)
     if time_key is None:
@@ -88,6 +91,30 @@ def read_course(
     types = None if groupby is None else obs.types(adata, groupby)
     timeline = read_timeline(adata, time_key, time_points)
     return Course(adata, time_key, timeline, time_points is not None, types, use_rep, n_pcs)
+
+
+def _as_labelled_now(adata: AnnData, earlier: Mapping[str, Any], *, strict: bool) -> list[Any]:
+    """Find each recorded time point under its present label, or None if its cells are gone."""
+    recorded, key = earlier["time_points"], earlier["time_key"]
+    codes, present = time_codes(obs.column(adata, key, "time_key"))
+    found = [locate(label, present) for label in recorded]
+    if None in found and len(present) > len(found) - found.count(None):
+        # There are labels that the record lacks, so some may be new names. Our metacells' names keep the old ones.
+        then = {}
+        if obs.has_column(adata, earlier["metacell_key"]):
+            metacells = obs.labels(adata, earlier["metacell_key"], "metacell_key")
+            _, cells = np.unique(metacells.codes, return_index=True)
+            then = {
+                str(name).rpartition("_")[0]: codes[cell] for name, cell in zip(metacells.names, cells, strict=True)
+            }
+        if followed := {str(label): int(then[str(label)]) for label in recorded if then.get(str(label), -1) >= 0}:
+            found = [followed.get(str(label)) for label in recorded]
+        elif strict:
+            raise InputError(
+                f"The recorded time points {listing(recorded)} are not all in obs[{key!r}] any more. "
+                "Run `tm.tl.timo` again with `time_points=`."
+            )
+    return [None if position is None else present[position] for position in found]
 
 
 def read_metacell_course(

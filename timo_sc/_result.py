@@ -11,12 +11,11 @@ from anndata import AnnData
 from scipy import sparse
 
 from . import _grouping, _store
-from ._core.arrays import Floats, Ints, group_means, members, scrambled
+from ._core.arrays import Floats, Ints, group_means, members, scrambled, totals
 from ._core.chain import Chain
 from ._core.transport import Settings
 from ._input import arguments, obs, timeline
 from ._input.embedding import Embedding, is_stored
-from ._input.time_grammar import UnorderedError
 from ._report import InputError, NotFoundError, listing
 
 
@@ -101,18 +100,31 @@ class Result:
                 raise self._stale(f"the growth prior obs[{key!r}] has changed")
         return prior
 
-    def signature(self, labels: obs.Labels) -> dict[str, Any]:
-        """Describe a labelling by the metacells that each label's cells lie in, so that it is known after renaming."""
-        used = self.index >= 0
-        marks = np.bincount(labels.codes[used], scrambled(self._first[-1])[self.index[used]], len(labels.names))
-        return {"key": labels.key, "names": _store.texts(labels.names), "marks": marks}
+    def signature(self, labels: obs.Labels, *, by_cell: bool = False) -> dict[str, Any]:
+        """Describe a labelling so that it is known after renaming.
+
+        Each label is marked by the metacells that its cells lie in and, `by_cell`, by their coordinates too.
+        """
+        used, n_labels = self.index >= 0, len(labels.names)
+        marks = totals(labels.codes[used], scrambled(self.index[used]), n_labels)
+        signature = {"key": labels.key, "names": _store.texts(labels.names), "marks": marks}
+        if by_cell and self._has_embedding:
+            cells = self.timeline.cells
+            bits = np.concatenate(
+                [self.embedding.at(t)[:, 0].astype(np.float32).view(np.uint32) for t in range(len(cells))]
+            )
+            signature["cell_marks"] = totals(labels.codes[np.concatenate(cells)], scrambled(bits), n_labels)
+        return signature
 
     def recognise(self, signature: dict[str, Any], labels: obs.Labels) -> Ints | None:
         """Give the present code of each label of a signature, or None if `labels` divide the cells otherwise."""
-        sides = (signature, self.signature(labels))
-        then, now = (np.lexsort((np.asarray(side["names"], str), side["marks"])) for side in sides)
-        then, now = then[sides[0]["marks"][then] > 0], now[sides[1]["marks"][now] > 0]
-        if not np.array_equal(sides[0]["marks"][then], sides[1]["marks"][now]):
+        sides = (signature, self.signature(labels, by_cell="cell_marks" in signature))
+        marks = [side["cell_marks" if "cell_marks" in sides[1] else "marks"] for side in sides]
+        then, now = (
+            np.lexsort((np.asarray(side["names"], str), mark)) for side, mark in zip(sides, marks, strict=True)
+        )
+        then, now = then[marks[0][then] > 0], now[marks[1][now] > 0]
+        if not np.array_equal(marks[0][then], marks[1][now]):
             return None
         codes = np.full(len(signature["marks"]), -1)
         codes[then] = now
@@ -146,12 +158,11 @@ class Result:
         return rows, columns, self.chain.type_mass(source_shares, target_shares, first, last)
 
     def check_column(self, name: str) -> None:
-        """Refuse to write a per-cell result over a column that this result rests on."""
+        """Refuse to write a per-cell result over labels, or over a column that this result rests on."""
         arguments.field_name("key_added", name)
-        inputs = [
-            self.params[role] for role in ("time_key", "groupby", "metacell_key", "prior_growth", "population_key")
-        ]
-        if name in (*inputs, _store.index_column(self.key), _store.growth_column(self.key)):
+        inputs = [self.params[role] for role in ("time_key", "groupby", "metacell_key", "prior_growth")]
+        holds_labels = obs.has_column(self.adata, name) and obs.column(self.adata, name, "key_added").dtype.kind != "f"
+        if holds_labels or name in (*inputs, _store.growth_column(self.key)):
             raise InputError(f"`key_added={name!r}` would overwrite obs[{name!r}]. Choose another.")
 
     def per_cell(self, values: dict[int, Floats], dtype: type = float) -> Floats:
@@ -164,6 +175,10 @@ class Result:
     def time_column(self, positions: Any) -> pd.Index:
         """Turn positions in the course into the user's labels."""
         return pd.Index(self.timeline.labels, tupleize_cols=False)[np.asarray(positions, int)]
+
+    @property
+    def _has_embedding(self) -> bool:
+        return all(is_stored(self.adata, pair.use_rep) for pair in self.pairs)
 
     def _stale(self, why: str) -> InputError:
         return InputError(
@@ -183,7 +198,8 @@ class Result:
         key = self.params["time_key"]
         if not obs.has_column(self.adata, key):
             return stored
-        codes, labels = timeline.time_codes(obs.column(self.adata, key, "time_key"))
+        values = obs.column(self.adata, key, "time_key")
+        codes, labels = timeline.time_codes(values)
         now = [codes[rows[0]] for rows in cells]
         counts = np.bincount(codes + 1)
         if any(
@@ -191,14 +207,10 @@ class Result:
         ):
             raise self._stale(f"cells have changed their time in obs[{key!r}]")
         current = [labels[code] for code in now]
-        moved = [timeline.locate(label, stored) for label in current] if timeline.storable(current) != stored else None
-        if moved is not None and moved != list(range(len(now))):
-            try:
-                reordered = timeline.sort(current) != list(range(len(now)))
-            except UnorderedError:
-                reordered = None not in moved
-            if reordered:
-                raise self._stale(f"the new labels in obs[{key!r}] put the time points in another order")
+        if getattr(values.dtype, "ordered", False) and self.params["time_points"] is None and sorted(now) != now:
+            raise self._stale(f"the categories of obs[{key!r}] put the time points in another order")
+        if timeline.storable(current) != stored and timeline.contradicts(current, stored):
+            raise self._stale(f"the new labels in obs[{key!r}] put the time points in another order")
         return current
 
     def _current_names(self) -> list[pd.Index]:
@@ -220,7 +232,7 @@ class Result:
 
     def _check_embedding(self) -> None:
         # Without its embedding a result still describes these cells; only steps that solve again need it.
-        if not all(is_stored(self.adata, pair.use_rep) for pair in self.pairs):
+        if not self._has_embedding:
             return
         try:
             embedding = self.embedding

@@ -20,6 +20,7 @@ from ._report import InputError, NotFoundError
 FORMAT_VERSION = 1
 
 _MANY_COLUMNS = 20
+_MAPPINGS = ("layers", "obsm", "varm", "obsp", "varp")
 
 
 @dataclass(frozen=True)
@@ -108,7 +109,10 @@ class Changes:
         self, key: str, labels: pd.Categorical, populations: pd.Categorical | None, params: dict[str, Any]
     ) -> None:
         """Record what `pp.metacells` built."""
-        if (earlier := metacell_params(self._adata, key)) and earlier["population_key"]:
+        if (earlier := metacell_params(self._adata, key)) and earlier["population_key"] not in (
+            None,
+            params["groupby"],
+        ):
             self._dropped.add(earlier["population_key"])
         self._obs[key] = labels
         if populations is not None:
@@ -163,7 +167,7 @@ class Changes:
 
     def _entry(self, key: str) -> dict[str, Any]:
         if key not in self._uns:
-            self._uns[key] = dict(self._adata.uns[key])
+            self._uns[key] = plain(self._adata.uns[key])
         return self._uns[key]
 
 
@@ -182,7 +186,7 @@ def metacell_params(adata: AnnData, key: str | None) -> dict[str, Any] | None:
     if not _is_ours(entry) or "couplings" in entry:
         return None
     _check_version(entry, key)
-    return plain(entry["params"])
+    return {**plain(entry["params"]), "metacell_key": key}
 
 
 def recorded_params(adata: AnnData, metacell_key: str) -> dict[str, Any] | None:
@@ -243,10 +247,14 @@ def plain(value: Any) -> Any:
 
 def _copy_of(adata: AnnData) -> AnnData:
     """Copy an AnnData without loading a backed `X`: the copy opens the same file, or as a view's has no `X`."""
+    if not isinstance(adata.var, pd.DataFrame):  # opened lazily: the copy shares the arrays on disk
+        parts = {name: {k: v for k, v in getattr(adata, name).items() if k is not None} for name in _MAPPINGS}
+        obs_table, var_table = in_memory(adata.obs).copy(), in_memory(adata.var)
+        return AnnData(adata.X, obs_table, var_table, copying.deepcopy(plain(dict(adata.uns))), **parts)
     if not adata.isbacked:
         return adata.copy()
     out = AnnData(shape=adata.shape) if adata.is_view else read_h5ad(adata.filename, backed="r")
     out.obs, out.var, out.uns = adata.obs.copy(), adata.var.copy(), copying.deepcopy(dict(adata.uns))
-    for name in ("obsm", "varm", "obsp", "varp"):
-        setattr(out, name, {key: value.copy() for key, value in getattr(adata, name).items()})
+    for name in _MAPPINGS:
+        setattr(out, name, {key: value.copy() for key, value in getattr(adata, name).items() if key is not None})
     return out

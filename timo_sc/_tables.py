@@ -30,14 +30,14 @@ def keep(
     **labellings: obs.Labels,
 ) -> None:
     """Store a table whose time and type columns hold positions and codes. They are saved as readable text."""
-    table = table.copy()
+    table, times = table.copy(), _store.texts(result.timeline.labels)
     for column in table.columns:
         if column in _TIME_COLUMNS:
-            table[column] = pd.Categorical.from_codes(table[column], _store.texts(result.timeline.labels))
+            table[column] = pd.Categorical.from_codes(table[column], times)
         elif column in _TYPE_COLUMNS:
             table[column] = pd.Categorical.from_codes(table[column], _store.texts(labellings["types"].names))
-    signatures = {role: result.signature(labels) for role, labels in labellings.items()}
-    changes.derived(result.key, name, {"table": table, "params": params, "labellings": signatures})
+    signatures = {role: result.signature(labels, by_cell=role == "conditions") for role, labels in labellings.items()}
+    changes.derived(result.key, name, {"table": table, "params": params, "times": times, "labellings": signatures})
 
 
 def load(result: Result, name: str) -> pd.DataFrame:
@@ -57,9 +57,9 @@ def load(result: Result, name: str) -> pd.DataFrame:
     table = entry["table"].reset_index(drop=True)
     for column in table.columns:
         if column in _TIME_COLUMNS:
-            table[column] = result.time_column(table[column].cat.codes)
+            table[column] = result.time_column(_positions(table[column], entry["times"]))
         elif column in _TYPE_COLUMNS:
-            codes = table[column].cat.codes.to_numpy()
+            codes = _positions(table[column], entry["labellings"]["types"]["names"])
             names = renamed["types"]
             table[column] = names[codes] if (codes >= 0).all() else np.array([*names, None], object)[codes]
         elif isinstance(table[column].dtype, pd.CategoricalDtype):
@@ -71,6 +71,12 @@ def load(result: Result, name: str) -> pd.DataFrame:
         then = list(entry["labellings"]["conditions"]["names"])
         table.attrs["conditions"] = [renamed["conditions"][then.index(name)] for name in table.attrs["conditions"]]
     return table
+
+
+def _positions(column: pd.Series, names: Any) -> Ints:
+    """Look a column's text up in stored names. Its own codes will not do: some readers drop unused categories."""
+    place = {str(name): position for position, name in enumerate(names)}
+    return np.array([*(place[str(name)] for name in column.cat.categories), -1])[column.cat.codes.to_numpy()]
 
 
 @dataclass(frozen=True)

@@ -28,7 +28,9 @@ def test_a_backed_file_is_neither_loaded_nor_changed(tmp_path, expected, copy):
         matrix = file.create_dataset("X", (270, 5), "f4", external=[(str(tmp_path / "absent"), 0, 270 * 5 * 4)])
         matrix.attrs.update({"encoding-type": "array", "encoding-version": "0.2.0"})
     before, backed = path.read_bytes(), ad.read_h5ad(path, backed="r")
+    backed.layers["added"] = np.ones(backed.shape)
     adata = tm.tl.timo(backed, groupby="kind", copy=copy) or backed
+    assert adata.layers["added"].all()
     pd.testing.assert_frame_equal(tm.get.transition_edges(adata), expected)
     tm.tl.bootstrap(adata, n_boot=3)
     tm.tl.fates(adata)
@@ -59,10 +61,13 @@ def test_of_a_lazy_store_only_obs_and_the_embedding_are_read(tmp_path, expected)
     pd.testing.assert_frame_equal(tm.get.transition_edges(lazy), expected)
 
 
-def test_a_saved_result_can_be_opened_lazily(tmp_path, full):
-    full.write_zarr(tmp_path / "full.zarr")
-    lazy = ad.experimental.read_lazy(tmp_path / "full.zarr")
+@pytest.mark.parametrize("form", ["zarr", "h5ad"])
+def test_a_saved_result_can_be_opened_lazily(tmp_path, full, form):
+    getattr(full, f"write_{form}")(tmp_path / f"full.{form}")
+    lazy = ad.experimental.read_lazy(tmp_path / f"full.{form}")
     assert_same_tables(tables(full), tables(lazy))
+    assert_same_tables(tables(full), tables(tm.tl.fates(lazy, 4, copy=True)))
+    assert "timo_fate_A1" in lazy.obs
     tm.tl.fates(lazy, 4)
     assert "timo_fate_A1" not in lazy.obs
 

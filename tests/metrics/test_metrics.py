@@ -78,3 +78,10 @@ def test_metacell_quality_by_hand():
     np.testing.assert_allclose(table["separation"], np.sort(cdist(cells.mean(), cells.mean(), "sqeuclidean"))[:, 1])
     share = adata.obs[:90].groupby("own")["mixed"].mean()
     np.testing.assert_allclose(table["purity"], np.maximum(share, 1 - share))
+
+
+def test_integer_types_match_a_table_that_missing_values_made_float():
+    numbers = {"a": 0, "b": 1, "c": 2, "new": 3}
+    tables = {pair: table.rename(index=numbers, columns=numbers) for pair, table in TABLES.items()}
+    found = tm.metrics.curated_accuracy(tables, pd.DataFrame([(np.nan, 0), (0, 2)]))
+    pd.testing.assert_frame_equal(found, tm.metrics.curated_accuracy(TABLES, [("a", "c")]))

@@ -75,6 +75,7 @@ def test_populations_stand_in_for_types_and_go_when_types_come():
     adata = small()
     tm.tl.timo(adata)
     assert tm.get.transitions(adata, 0, 1).index[0] == "population 1"
+    assert "metacell_population" in tm.pp.metacells(adata, groupby="metacell_population", copy=True).obs
     tm.pp.metacells(adata, groupby="kind")
     assert "metacell_population" not in adata.obs
 

@@ -68,3 +68,9 @@ def test_growth_genes_equal_scipy(level):
         np.testing.assert_allclose(rows["correlation"], [test.statistic for test in tests], atol=1e-12)
         np.testing.assert_allclose(rows["pvalue_adj"], stats.false_discovery_control([test.pvalue for test in tests]))
         assert (rows["n"] == len(values)).all()
+
+
+def test_growth_that_varies_only_by_rounding_goes_with_no_gene():
+    adata = solved(small(genes=6), lambda1=np.inf)
+    tm.tl.growth_genes(adata)
+    assert tm.get.table(adata, "growth_genes")["pvalue"].isna().all()

@@ -92,6 +92,7 @@ def test_fates_recover_the_split_and_scanpy_can_plot_them(simulated):
         ({"weights": np.ones(7)}, "each of the 240 cells"),
         ({"weights": pd.Series(1.0, [f"cell{i}" for i in range(240)])}, "reindex"),
         ({"groups": "u", "key_added": "time"}, "would overwrite"),
+        ({"groups": "u", "key_added": "kind"}, "would overwrite"),
         ({"groups": "u", "target": 0}, "must come before"),
     ],
 )

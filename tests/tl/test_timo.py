@@ -167,6 +167,7 @@ def test_not_converging_is_reported_and_stored():
         ({"max_iter": 0}, "`max_iter`"),
         ({"tol": "small"}, "`tol`"),
         ({"prior_growth": "negative"}, "`prior_growth` must be finite and non-negative, but 180 cells"),
+        ({"prior_growth": "timo_growth_rate"}, "would be overwritten"),
         ({"prior_growth": "zero"}, "0 for every cell"),
         ({"prior_growth": "kind"}, "numeric column"),
         ({"metacell_key": "SEACell"}, "`metacell_key='SEACell'` is not a column"),

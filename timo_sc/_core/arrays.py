@@ -74,9 +74,9 @@ def standardised(points: Floats) -> Floats:
     return out
 
 
-def scrambled(n: int) -> Floats:
-    """Give `n` arbitrary whole numbers whose sums are exact in float64. Stored results rely on their values."""
-    x = np.arange(1, n + 1, dtype=np.uint64)
+def scrambled(numbers: Ints) -> Floats:
+    """Hash whole numbers to others whose sums are exact in float64. Stored results rely on these values."""
+    x = numbers.astype(np.uint64) + np.uint64(1)
     for _ in range(3):
         x *= np.uint64(0x9E3779B97F4A7C15)
         x ^= x >> np.uint64(29)

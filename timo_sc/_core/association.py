@@ -28,7 +28,8 @@ def spearman(genes: sparse.csc_array, values: Floats) -> tuple[Floats, Floats]:
     rank = np.repeat(starts + (ties + 1) / 2, ties) - genes.indptr[gene] + np.where(level > 0, n_zero[gene], 0)
     zero_rank = np.bincount(gene, level < 0, n_genes) + (n_zero + 1) / 2
 
-    centred = stats.rankdata(values) - (n + 1) / 2
+    varies = np.ptp(values) > 1e-6 * np.abs(values).max()  # less is the solver's rounding
+    centred = (stats.rankdata(values) - (n + 1) / 2) * varies
     covariance = np.bincount(gene, (rank - zero_rank[gene]) * centred[cell], n_genes)
     variance = np.bincount(gene, np.square(rank - (n + 1) / 2), n_genes) + n_zero * np.square(zero_rank - (n + 1) / 2)
     correlation = divide(covariance, np.sqrt(variance * (centred @ centred))).clip(-1, 1)

@@ -135,6 +135,20 @@ def sort(labels: list[Any]) -> list[int]:
     return order
 
 
+def contradicts(new: list[Any], old: list[Any]) -> bool:
+    """Tell whether new names for the time points of a course say that it runs in another order."""
+    orders: list[list[int] | None] = []
+    for labels in (new, old):
+        try:
+            orders.append(sort(labels))
+        except UnorderedError:
+            orders.append(None)
+    if orders[0] is None:  # names without times can only contradict by trading places
+        places = [locate(label, old) for label in new]
+        return None not in places and places != list(range(len(old)))
+    return orders[0] != (orders[1] or list(range(len(old))))
+
+
 def locate(label: object, labels: list[Any]) -> int | None:
     """Find a label as it is, by its text, or by the time that it stands for."""
     text = str(label)

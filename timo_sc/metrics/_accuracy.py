@@ -157,7 +157,7 @@ def _score(
     stage_of = _stages(stages, tables)
     rows = []
     for (source, target), table in tables.items():
-        sources, targets = list(map(str, table.index)), list(map(str, table.columns))
+        sources, targets = list(map(_text, table.index)), list(map(_text, table.columns))
         mass = table.fillna(0).to_numpy(float)
         known = (mass.sum(axis=1) > 0) & np.array([counts(name) for name in sources])
         allowed = np.array([[is_allowed(a, b) for b in targets] for a in sources]) & known[:, None]
@@ -219,11 +219,16 @@ def _edges(argument: str, edges: Any) -> set[tuple[str, str]]:
     pairs = [arguments.several(edge) for edge in arguments.several(edges)]
     if any(len(pair) != 2 for pair in pairs):
         raise InputError(f"`{argument}` must be a list of pairs, or a table with two columns.")
-    return {(str(a), str(b)) for a, b in pairs if not (pd.isna(a) or pd.isna(b))}
+    return {(_text(a), _text(b)) for a, b in pairs if not (pd.isna(a) or pd.isna(b))}
+
+
+def _text(name: object) -> str:
+    """Compare types as text. A missing value in a column turns its integers into floats."""
+    return str(name).removesuffix(".0") if isinstance(name, float | np.floating) else str(name)
 
 
 def _check_overlap(argument: str, named: set[str], tables: Tables) -> None:
-    types = {str(name) for table in tables.values() for name in (*table.index, *table.columns)}
+    types = {_text(name) for table in tables.values() for name in (*table.index, *table.columns)}
     if (named or argument == "layers") and not named & types:
         raise NotFoundError(
             f"`{argument}` names none of the types, which are {listing(sorted(types))}. Check it and `groupby`."

@@ -118,6 +118,8 @@ def timo(
     course = read_course(
         adata, time_key, groupby=groupby, use_rep=use_rep, n_pcs=n_pcs, time_points=time_points, earlier=earlier
     )
+    if prior_growth == _store.growth_column(key_added):
+        raise InputError(f"`prior_growth={prior_growth!r}` would be overwritten. Copy it to another column first.")
     prior = None if prior_growth is None else _read_prior(course, prior_growth)
 
     population_key = earlier and earlier["population_key"]
