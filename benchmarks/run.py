@@ -33,6 +33,7 @@ GROUPS = {
         uncertainty.convergence,
         uncertainty.intervals,
         uncertainty.conditions,
+        uncertainty.false_rejections,
         uncertainty.real_conditions,
     ],
 }

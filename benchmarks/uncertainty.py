@@ -116,16 +116,22 @@ def conditions():
         "shift 0.2; samples alike and resampled": {"sample_key": "embryo", "shift": 0.2},
         "shift 0.2; samples vary and are resampled": {"sample_key": "embryo", "sample_sd": 0.2, "shift": 0.2},
     }
-    rows = []
-    for name, design in designs.items():
-        table = pd.concat(Parallel(-1)(delayed(compared)(seed, n_boot=100, **design) for seed in range(60)))
-        rejected, telling = (
-            table["pvalue"] < 0.05,
-            table["reference"].between(0.02, 0.98) | (table["quantity"] == "growth"),
-        )
-        planted = (table["source"] == "Stem") & (table["target"] == "A")
-        rows.append((name, rejected.mean(), rejected[telling].mean(), rejected[planted].mean()))
-    report("conditions", pd.DataFrame(rows, columns=["design", "all tests", "those away from 0 and 1", "Stem → A"]))
+    report("conditions", pd.DataFrame(_rejections(name, 60, **design) for name, design in designs.items()))
+
+
+def false_rejections():
+    """Smaller experiments, enough of them to measure the level to about a percent."""
+    name = "no difference; cells resampled; 150 cells per sample"
+    report("false_rejections", pd.DataFrame([_rejections(name, 400, sample_key=None, n_cells=(150, 150))]))
+
+
+def _rejections(name, n_experiments, **design):
+    table = pd.concat(Parallel(-1)(delayed(compared)(seed, n_boot=100, **design) for seed in range(n_experiments)))
+    rejected = table["pvalue"] < 0.05
+    telling = table["reference"].between(0.02, 0.98) | (table["quantity"] == "growth")
+    planted = (table["source"] == "Stem") & (table["target"] == "A")
+    shares = {"all tests": rejected, "those away from 0 and 1": rejected[telling], "Stem → A": rejected[planted]}
+    return {"design": name, **{column: hits.mean() for column, hits in shares.items()}}
 
 
 def real_conditions():

@@ -124,7 +124,7 @@ def dot(color: Any, *, filled: bool = True, marker: str = "o") -> Line2D:
 
 def guide(ax: Axes, *, x: float | None = None, y: float | None = None) -> None:
     """Draw a dashed reference line: vertical, horizontal, or else the diagonal of equal axes."""
-    style: dict[str, Any] = {"color": GREY, "linestyle": "--", "linewidth": 0.8, "zorder": 1}
+    style: dict[str, Any] = {"color": GREY, "linestyle": "--", "linewidth": 0.8, "zorder": 2}
     if x is not None:
         ax.axvline(x, **style)
     elif y is not None:
