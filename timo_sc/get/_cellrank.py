@@ -39,7 +39,7 @@ def cellrank_kernel(
     Parameters
     ----------
     adata
-        An object that :func:`~timo_sc.tl.timo` has run on.
+        An object that :func:`timo_sc.tl.timo` has run on.
     self_transitions
         How the metacells of the last time point move among themselves: slowly and to similar ones, to any with
         equal probability, or not at all.
@@ -48,12 +48,12 @@ def cellrank_kernel(
     groupby
         The obs column of cell types; by default the recorded one.
     key
-        The `key_added` of :func:`~timo_sc.tl.timo`.
+        The `key_added` of :func:`timo_sc.tl.timo`.
 
     Returns
     -------
     A `RealTimeKernel` with its transition matrix computed: the couplings, unpruned, with rows summing to 1. Its
-    `adata` is that of :func:`~timo_sc.get.metacells`, with the time points numbered in `obs["timo_time_index"]`.
+    `adata` is that of :func:`timo_sc.get.metacells`, with the time points numbered in `obs["timo_time_index"]`.
 
     Examples
     --------

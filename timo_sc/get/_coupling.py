@@ -15,11 +15,11 @@ def coupling(adata: AnnData, source: Any, target: Any, *, key: str = "timo") -> 
     Parameters
     ----------
     adata
-        An object that :func:`~timo_sc.tl.timo` has run on.
+        An object that :func:`timo_sc.tl.timo` has run on.
     source, target
         An earlier and a later time label. The couplings between them are composed, weighted by growth.
     key
-        The `key_added` of :func:`~timo_sc.tl.timo`.
+        The `key_added` of :func:`timo_sc.tl.timo`.
 
     Returns
     -------

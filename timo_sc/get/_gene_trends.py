@@ -28,7 +28,7 @@ def gene_trends(
     Parameters
     ----------
     adata
-        An object that :func:`~timo_sc.tl.timo` has run on.
+        An object that :func:`timo_sc.tl.timo` has run on.
     genes
         A gene or several.
     fates
@@ -40,7 +40,7 @@ def gene_trends(
     groupby
         The obs column of cell types; by default the recorded one.
     key
-        The `key_added` of :func:`~timo_sc.tl.timo`.
+        The `key_added` of :func:`timo_sc.tl.timo`.
 
     Returns
     -------

@@ -33,7 +33,7 @@ def growth(
     Parameters
     ----------
     adata
-        An object that :func:`~timo_sc.tl.timo` has run on.
+        An object that :func:`timo_sc.tl.timo` has run on.
     by
         One row for each type, or for each metacell, of each time point but the last.
     per
@@ -46,12 +46,12 @@ def growth(
     groupby
         The obs column of cell types; by default the recorded one.
     key
-        The `key_added` of :func:`~timo_sc.tl.timo`.
+        The `key_added` of :func:`timo_sc.tl.timo`.
 
     Returns
     -------
     The columns `source_time`, `target_time`, `type` or `metacell`, `n_cells` and `growth`. After
-    :func:`~timo_sc.tl.bootstrap`, also `se`, `ci_low` and `ci_high`, which take the population sizes as exact.
+    :func:`timo_sc.tl.bootstrap`, also `se`, `ci_low` and `ci_high`, which take the population sizes as exact.
 
     Examples
     --------

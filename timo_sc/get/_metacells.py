@@ -28,7 +28,7 @@ def metacells(
     Parameters
     ----------
     adata
-        An object that :func:`~timo_sc.tl.timo` has run on. A backed `X` is read in slices.
+        An object that :func:`timo_sc.tl.timo` has run on. A backed `X` is read in slices.
     layer
         The layer to aggregate instead of `X`.
     func
@@ -36,7 +36,7 @@ def metacells(
     groupby
         The obs column of cell types; by default the recorded one.
     key
-        The `key_added` of :func:`~timo_sc.tl.timo`.
+        The `key_added` of :func:`timo_sc.tl.timo`.
 
     Returns
     -------

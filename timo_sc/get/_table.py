@@ -25,7 +25,7 @@ def table(
     name
         The function's name. Its documentation describes the columns.
     key
-        The `key_added` of :func:`~timo_sc.tl.timo`.
+        The `key_added` of :func:`timo_sc.tl.timo`.
 
     Returns
     -------

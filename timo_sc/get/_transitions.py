@@ -26,7 +26,7 @@ def transitions(
     Parameters
     ----------
     adata
-        An object that :func:`~timo_sc.tl.timo` has run on.
+        An object that :func:`timo_sc.tl.timo` has run on.
     source, target
         An earlier and a later time label. The couplings between them are composed, weighted by growth.
     groupby
@@ -36,7 +36,7 @@ def transitions(
         `"source"`: rows sum to 1 (what does this type become?). `"target"`: columns sum to 1 (where does
         this type come from?). `None`: the joint mass, summing to 1.
     key
-        The `key_added` of :func:`~timo_sc.tl.timo`.
+        The `key_added` of :func:`timo_sc.tl.timo`.
 
     Returns
     -------
@@ -69,18 +69,18 @@ def transition_edges(
     Parameters
     ----------
     adata
-        An object that :func:`~timo_sc.tl.timo` has run on.
+        An object that :func:`timo_sc.tl.timo` has run on.
     groupby
         The obs column of cell types; by default the recorded one.
     normalize
-        As in :func:`~timo_sc.get.transitions`.
+        As in :func:`timo_sc.get.transitions`.
     key
-        The `key_added` of :func:`~timo_sc.tl.timo`.
+        The `key_added` of :func:`timo_sc.tl.timo`.
 
     Returns
     -------
     The columns `source_time`, `target_time`, `source`, `target` and `probability`. After
-    :func:`~timo_sc.tl.bootstrap` on the same types, also `se`, `ci_low` and `ci_high`.
+    :func:`timo_sc.tl.bootstrap` on the same types, also `se`, `ci_low` and `ci_high`.
 
     Examples
     --------

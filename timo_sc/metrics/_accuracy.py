@@ -39,7 +39,7 @@ def curated_accuracy(
     Parameters
     ----------
     data
-        An object that :func:`~timo_sc.tl.timo` has run on. Or any method's result, as a mapping from
+        An object that :func:`timo_sc.tl.timo` has run on. Or any method's result, as a mapping from
         `(source, target)` times to tables of source × target types, holding joint mass or with columns summing to 1.
     allowed
         The allowed `(parent, child)` pairs, or a table with them in its first two columns.
@@ -55,7 +55,7 @@ def curated_accuracy(
     groupby
         The obs column of cell types; by default the recorded one.
     key
-        The `key_added` of :func:`~timo_sc.tl.timo`.
+        The `key_added` of :func:`timo_sc.tl.timo`.
 
     Returns
     -------
@@ -89,23 +89,23 @@ def germ_layer_accuracy(
 ) -> pd.DataFrame:
     """Score transitions by whether they stay within one germ layer, or any other clade.
 
-    This is :func:`~timo_sc.metrics.curated_accuracy` with every transition inside a layer allowed.
+    This is :func:`timo_sc.metrics.curated_accuracy` with every transition inside a layer allowed.
     Types without a layer are left out.
 
     Parameters
     ----------
     data
-        As in :func:`~timo_sc.metrics.curated_accuracy`.
+        As in :func:`timo_sc.metrics.curated_accuracy`.
     layers
         A mapping from types to layers, or a table with them in its first two columns.
     exceptions
         `(parent, child)` pairs that may cross layers.
     stages, by, threshold, skip_orphans, groupby, key
-        As in :func:`~timo_sc.metrics.curated_accuracy`.
+        As in :func:`timo_sc.metrics.curated_accuracy`.
 
     Returns
     -------
-    The same columns as :func:`~timo_sc.metrics.curated_accuracy`.
+    The same columns as :func:`timo_sc.metrics.curated_accuracy`.
 
     Examples
     --------

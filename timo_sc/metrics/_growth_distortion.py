@@ -20,14 +20,14 @@ def growth_distortion(
     Parameters
     ----------
     adata
-        An object that :func:`~timo_sc.tl.timo` has run on.
+        An object that :func:`timo_sc.tl.timo` has run on.
     growth
         The obs column of growth rates, from any method; by default TIMO's. To compare methods, scale each to
         mean 1 within a time point, as TIMO's is.
     groupby
         The obs column of cell types; by default the recorded one.
     key
-        The `key_added` of :func:`~timo_sc.tl.timo`.
+        The `key_added` of :func:`timo_sc.tl.timo`.
 
     Returns
     -------

@@ -23,7 +23,7 @@ def metacell_quality(
     Parameters
     ----------
     adata
-        An object with metacells, from :func:`~timo_sc.pp.metacells` or any other method.
+        An object with metacells, from :func:`timo_sc.pp.metacells` or any other method.
     time_key, groupby, use_rep
         The time column, the cell types and the embedding; by default the recorded ones.
     metacell_key

@@ -24,8 +24,8 @@ def accuracy(
     Parameters
     ----------
     scores
-        For each method's name, its table by pair from :func:`~timo_sc.metrics.curated_accuracy` or
-        :func:`~timo_sc.metrics.germ_layer_accuracy`. The first is compared with each of the others: it wins
+        For each method's name, its table by pair from :func:`timo_sc.metrics.curated_accuracy` or
+        :func:`timo_sc.metrics.germ_layer_accuracy`. The first is compared with each of the others: it wins
         a pair that lies above the diagonal.
     axes
         One axes for each method; by default a new figure.

@@ -29,7 +29,7 @@ def conditions(
     Parameters
     ----------
     adata
-        An object that :func:`~timo_sc.tl.compare_conditions` has run on.
+        An object that :func:`timo_sc.tl.compare_conditions` has run on.
     source
         Show only the pair that starts at this time label.
     n_top
@@ -37,7 +37,7 @@ def conditions(
     alpha
         The false discovery rate below which a difference is marked.
     key
-        The `key_added` of :func:`~timo_sc.tl.timo`.
+        The `key_added` of :func:`timo_sc.tl.timo`.
     axes
         Two axes to draw on; by default a new figure.
     show

@@ -29,15 +29,15 @@ def gene_trends(
 ) -> list[Axes]:
     """Plot the expression of genes over time, along the ancestors of some fates.
 
-    Lines are the means from :func:`~timo_sc.get.gene_trends`. Bands are one standard deviation over
+    Lines are the means from :func:`timo_sc.get.gene_trends`. Bands are one standard deviation over
     the cells: their spread, not the error of the mean.
 
     Parameters
     ----------
     adata
-        An object that :func:`~timo_sc.tl.timo` has run on.
+        An object that :func:`timo_sc.tl.timo` has run on.
     genes, fates, target, layer, groupby, key
-        As in :func:`~timo_sc.get.gene_trends`.
+        As in :func:`timo_sc.get.gene_trends`.
     axes
         One axes for each gene; by default a new figure.
     show

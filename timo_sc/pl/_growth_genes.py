@@ -35,13 +35,13 @@ def growth_genes(
     Parameters
     ----------
     adata
-        An object that :func:`~timo_sc.tl.growth_genes` has run on.
+        An object that :func:`timo_sc.tl.growth_genes` has run on.
     reference
         The other growth column, among those tested; by default the second.
     time_points
         Show only this time label, or these.
     key
-        The `key_added` of :func:`~timo_sc.tl.timo`.
+        The `key_added` of :func:`timo_sc.tl.timo`.
     axes
         Two axes to draw on; by default a new figure.
     show

@@ -28,20 +28,20 @@ def growth_variance(
 ) -> list[Axes]:
     """Plot how much growth rates vary within cell types: per time point, and pooled.
 
-    Each point is one type at one time point, from :func:`~timo_sc.metrics.growth_distortion`. A type
+    Each point is one type at one time point, from :func:`timo_sc.metrics.growth_distortion`. A type
     without variance, such as one of a single metacell, has no logarithm: it is left out and counted.
 
     Parameters
     ----------
     adata
-        An object that :func:`~timo_sc.tl.timo` has run on.
+        An object that :func:`timo_sc.tl.timo` has run on.
     reference
         The obs column of another method's growth rates, with mean 1 at each time point. The plot then shows
         log10 of its variance over TIMO's, as in the paper; otherwise log10 of TIMO's own.
     groupby
         The obs column of cell types; by default the recorded one.
     key
-        The `key_added` of :func:`~timo_sc.tl.timo`.
+        The `key_added` of :func:`timo_sc.tl.timo`.
     axes
         Two axes to draw on; by default a new figure.
     show

@@ -44,7 +44,7 @@ def intervals(
     Parameters
     ----------
     adata
-        An object that :func:`~timo_sc.tl.bootstrap` has run on.
+        An object that :func:`timo_sc.tl.bootstrap` has run on.
     source, target
         Consecutive time labels. One is enough; with neither, the first pair.
     n_top
@@ -53,11 +53,11 @@ def intervals(
         The `(source type, target type)` whose distribution is shown, one of the 30 largest. By default the
         largest whose probability is not close to 0 or 1.
     normalize
-        As in :func:`~timo_sc.get.transitions`.
+        As in :func:`timo_sc.get.transitions`.
     groupby
         The obs column of cell types; by default the recorded one.
     key
-        The `key_added` of :func:`~timo_sc.tl.timo`.
+        The `key_added` of :func:`timo_sc.tl.timo`.
     axes
         Two axes to draw on; by default a new figure.
     show

@@ -36,7 +36,7 @@ def metacells(
     Parameters
     ----------
     adata
-        An object with metacells, from :func:`~timo_sc.pp.metacells` or any other method.
+        An object with metacells, from :func:`timo_sc.pp.metacells` or any other method.
     time
         The time label; by default the last.
     group

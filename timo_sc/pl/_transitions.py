@@ -39,7 +39,7 @@ def transitions(
     Parameters
     ----------
     adata
-        An object that :func:`~timo_sc.tl.timo` has run on.
+        An object that :func:`timo_sc.tl.timo` has run on.
     source, target
         An earlier and a later time label for the heatmap; neither for the flow.
     groupby
@@ -47,12 +47,12 @@ def transitions(
     groups
         Show only these types, and those that they exchange cells with.
     normalize
-        For the heatmap, as in :func:`~timo_sc.get.transitions`.
+        For the heatmap, as in :func:`timo_sc.get.transitions`.
     threshold
         The flow leaves out a band that is less than this share of its target type. `groups` ignores such
         transitions too.
     key
-        The `key_added` of :func:`~timo_sc.tl.timo`.
+        The `key_added` of :func:`timo_sc.tl.timo`.
     ax
         The axes to draw on; by default a new figure, sized for the number of types.
     show

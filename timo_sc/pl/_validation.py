@@ -29,9 +29,9 @@ def validation(
     Parameters
     ----------
     adata
-        An object that :func:`~timo_sc.tl.validate` has run on.
+        An object that :func:`timo_sc.tl.validate` has run on.
     key
-        The `key_added` of :func:`~timo_sc.tl.timo`.
+        The `key_added` of :func:`timo_sc.tl.timo`.
     axes
         One axes for one setting, or three for several; by default a new figure.
     show

@@ -80,7 +80,7 @@ def metacells(
         Each cell's community, if they were looked for; more than 20 are merged where they touch. Later steps
         use these where they have no `groupby`.
     `uns[key_added]["params"]`
-        The parameters, which :func:`~timo_sc.tl.timo` takes over.
+        The parameters, which :func:`timo_sc.tl.timo` takes over.
 
     Examples
     --------

@@ -42,7 +42,7 @@ def bootstrap(
     Parameters
     ----------
     adata
-        An object that :func:`~timo_sc.tl.timo` has run on.
+        An object that :func:`timo_sc.tl.timo` has run on.
     groupby
         The obs column of cell types; by default the recorded one.
     n_boot
@@ -56,7 +56,7 @@ def bootstrap(
     sample_key
         The obs column of biological replicates, such as embryos or donors. Whole samples are then drawn.
     key
-        The `key_added` of :func:`~timo_sc.tl.timo`.
+        The `key_added` of :func:`timo_sc.tl.timo`.
     n_jobs
         The number of cores, by default all. It does not change the result.
     rng
@@ -66,8 +66,8 @@ def bootstrap(
 
     Returns
     -------
-    `None`, or the copy, with `uns[key]["bootstrap"]`. :func:`~timo_sc.get.transition_edges` and
-    :func:`~timo_sc.get.growth` then have the columns `se`, `ci_low` and `ci_high`.
+    `None`, or the copy, with `uns[key]["bootstrap"]`. :func:`timo_sc.get.transition_edges` and
+    :func:`timo_sc.get.growth` then have the columns `se`, `ci_low` and `ci_high`.
 
     Examples
     --------

@@ -36,7 +36,7 @@ def compare_conditions(
 ) -> AnnData | None:
     """Test whether transition probabilities and growth differ between two conditions.
 
-    Run :func:`~timo_sc.tl.timo` on both conditions together first. Each is then solved and
+    Run :func:`timo_sc.tl.timo` on both conditions together first. Each is then solved and
     bootstrapped on its own cells, with the same metacells and the same scale of cost. Time points that
     one condition lacks are stepped over. A type that one condition lacks has probability 0 as a
     target there, and NaN as a source.
@@ -44,7 +44,7 @@ def compare_conditions(
     Parameters
     ----------
     adata
-        An object that :func:`~timo_sc.tl.timo` has run on.
+        An object that :func:`timo_sc.tl.timo` has run on.
     condition_key
         The obs column of conditions.
     conditions
@@ -52,14 +52,14 @@ def compare_conditions(
     groupby
         The obs column of cell types; by default the recorded one.
     sample_key
-        The obs column of biological replicates; by default the one that :func:`~timo_sc.tl.bootstrap` was given.
+        The obs column of biological replicates; by default the one that :func:`timo_sc.tl.bootstrap` was given.
         Without replicates the test is about these cells, and says nothing of other animals or cultures.
     n_boot
         The number of replicates for each condition.
     confidence
         The level of the intervals.
     key
-        The `key_added` of :func:`~timo_sc.tl.timo`.
+        The `key_added` of :func:`timo_sc.tl.timo`.
     n_jobs
         The number of cores, by default all. It does not change the result.
     rng

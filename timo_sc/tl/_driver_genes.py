@@ -38,7 +38,7 @@ def driver_genes(
     Parameters
     ----------
     adata
-        An object that :func:`~timo_sc.tl.timo` has run on, with log-normalised expression.
+        An object that :func:`timo_sc.tl.timo` has run on, with log-normalised expression.
     fates
         A cell type at `target`, or several, each ranked on its own. By default all.
     target
@@ -54,7 +54,7 @@ def driver_genes(
     groupby
         The obs column of cell types; by default the recorded one.
     key
-        The `key_added` of :func:`~timo_sc.tl.timo`.
+        The `key_added` of :func:`timo_sc.tl.timo`.
     copy
         Return a copy instead of changing `adata`.
 

@@ -22,13 +22,13 @@ def fates(
     Parameters
     ----------
     adata
-        An object that :func:`~timo_sc.tl.timo` has run on.
+        An object that :func:`timo_sc.tl.timo` has run on.
     target
         The later time point; by default the last.
     groupby
         The obs column of cell types; by default the recorded one.
     key
-        The `key_added` of :func:`~timo_sc.tl.timo`.
+        The `key_added` of :func:`timo_sc.tl.timo`.
     copy
         Return a copy instead of changing `adata`.
 

@@ -35,7 +35,7 @@ def growth_genes(
     Parameters
     ----------
     adata
-        An object that :func:`~timo_sc.tl.timo` has run on.
+        An object that :func:`timo_sc.tl.timo` has run on.
     genes
         A gene set, such as proliferation and apoptosis markers; by default all genes. Another letter case
         is accepted where it is unambiguous, and absent genes are reported.
@@ -47,7 +47,7 @@ def growth_genes(
     layer
         The layer to read instead of `X`.
     key
-        The `key_added` of :func:`~timo_sc.tl.timo`.
+        The `key_added` of :func:`timo_sc.tl.timo`.
     copy
         Return a copy instead of changing `adata`.
 

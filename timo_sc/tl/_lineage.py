@@ -31,7 +31,7 @@ def descendants(
     Parameters
     ----------
     adata
-        An object that :func:`~timo_sc.tl.timo` has run on.
+        An object that :func:`timo_sc.tl.timo` has run on.
     source
         The time point at which the population is chosen.
     groups
@@ -43,7 +43,7 @@ def descendants(
     groupby
         The obs column of cell types; by default the recorded one.
     key
-        The `key_added` of :func:`~timo_sc.tl.timo`.
+        The `key_added` of :func:`timo_sc.tl.timo`.
     key_added
         The obs column to write; by default `f"{key}_descendants"`.
     copy
@@ -86,7 +86,7 @@ def ancestors(
     Parameters
     ----------
     adata
-        An object that :func:`~timo_sc.tl.timo` has run on.
+        An object that :func:`timo_sc.tl.timo` has run on.
     target
         The time point at which the population is chosen.
     groups
@@ -98,7 +98,7 @@ def ancestors(
     groupby
         The obs column of cell types; by default the recorded one.
     key
-        The `key_added` of :func:`~timo_sc.tl.timo`.
+        The `key_added` of :func:`timo_sc.tl.timo`.
     key_added
         The obs column to write; by default `f"{key}_ancestors"`.
     copy

@@ -45,7 +45,7 @@ def timo(
 
     Every later cell gets ancestors, while an earlier cell may leave more or fewer descendants than
     its share: that ratio is its growth rate. `time_key`, `groupby`, `use_rep`, `n_pcs` and
-    `time_points` default to what :func:`~timo_sc.pp.metacells` was given.
+    `time_points` default to what :func:`timo_sc.pp.metacells` was given.
 
     Parameters
     ----------

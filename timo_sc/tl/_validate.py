@@ -36,12 +36,12 @@ def validate(
 
     The neighbours are coupled directly and their metacells moved along straight lines. The score is the
     energy distance to the cells that were observed, scaled to be 0 for equal distributions and at most 1.
-    The stored couplings stay as they are: to adopt a setting, run :func:`~timo_sc.tl.timo` with it.
+    The stored couplings stay as they are: to adopt a setting, run :func:`timo_sc.tl.timo` with it.
 
     Parameters
     ----------
     adata
-        An object that :func:`~timo_sc.tl.timo` has run on, with three or more time points in one embedding.
+        An object that :func:`timo_sc.tl.timo` has run on, with three or more time points in one embedding.
     epsilon, lambda1
         A value or several to try; by default those of the stored result.
     graining
@@ -49,7 +49,7 @@ def validate(
     groupby
         The obs column of cell types whose transitions are watched; by default the recorded one.
     key
-        The `key_added` of :func:`~timo_sc.tl.timo`.
+        The `key_added` of :func:`timo_sc.tl.timo`.
     n_jobs
         The number of cores, by default all. It does not change the result.
     rng
