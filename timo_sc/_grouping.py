@@ -12,7 +12,7 @@ import pandas as pd
 
 from . import _parallel
 from ._core import communities, metacells
-from ._core.arrays import Ints, members
+from ._core.arrays import Ints, members, sample_rows
 from ._input import obs
 from ._input.embedding import Embedding
 from ._input.timeline import Timeline
@@ -91,7 +91,9 @@ def _communities_of(
     """Find communities on a sample of the cells; the other cells take the vote of their neighbours in it."""
     sizes = [len(timeline.cells[t]) for t in times]
     quotas = communities.sample_sizes(np.array(sizes))
-    drawn = [communities.sample(embedding.at(t), quota, seed) for t, quota in zip(times, quotas, strict=True)]
+    drawn = [
+        sample_rows(embedding.at(t), quota, np.random.default_rng(seed)) for t, quota in zip(times, quotas, strict=True)
+    ]
     references = np.concatenate([embedding.at(t, among=rows) for t, rows in zip(times, drawn, strict=True)])
     labels, populations = _parallel.run_one(partial(communities.communities, references, resolution, seed))
     out: list[Ints] = [np.full(size, -1, np.int32) for size in sizes]

@@ -165,9 +165,9 @@ class Result:
         if holds_labels or name in (*inputs, _store.growth_column(self.key)):
             raise InputError(f"`key_added={name!r}` would overwrite obs[{name!r}]. Choose another.")
 
-    def per_cell(self, values: dict[int, Floats], dtype: type = float) -> Floats:
+    def per_cell(self, values: dict[int, Floats]) -> Floats:
         """Hand values of the metacells of some time points to their cells. Other cells get NaN."""
-        out: Floats = np.full(self.adata.n_obs, np.nan, dtype)
+        out = np.full(self.adata.n_obs, np.nan)
         for time, per_metacell in values.items():
             out[self.timeline.cells[time]] = per_metacell[self.codes[time]]
         return out

@@ -46,7 +46,7 @@ def load(result: Result, name: str) -> pd.DataFrame:
     if entry is None:
         raise NotFoundError(f"There is no `uns[{result.key!r}][{name!r}]`. Run `tm.tl.{name}` first.")
     renamed = {}
-    for role, signature in entry.get("labellings", {}).items():
+    for role, signature in entry["labellings"].items():
         if not obs.has_column(result.adata, signature["key"]):
             renamed[role] = pd.Index(signature["names"])
             continue

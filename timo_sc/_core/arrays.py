@@ -60,6 +60,17 @@ def canonical_order(points: Floats) -> Ints:
     return np.argsort(np.einsum("ij,j->i", points, np.sqrt(np.arange(2.0, points.shape[1] + 2))), kind="stable")
 
 
+def order_by_label(points: Floats, labels: Ints) -> Ints:
+    """Sort points by label, and within a label in canonical order."""
+    order = canonical_order(points)
+    return order[np.argsort(labels[order], kind="stable")]
+
+
+def sample_rows(points: Floats, size: int, rng: np.random.Generator) -> Ints:
+    """Draw the positions of up to `size` points: the same points, whatever order they come in."""
+    return canonical_order(points)[rng.permutation(len(points))[:size]]
+
+
 def standardised(points: Floats) -> Floats:
     """Centre and scale points as a whole, so that float32 resolves the distances between them."""
     probe = points[:: max(1, len(points) // 256)].astype(np.float64)

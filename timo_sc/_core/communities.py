@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from .arrays import Floats, Ints, canonical_order, indicator, standardised
+from .arrays import Floats, Ints, indicator, standardised
 from .jit import compiled
 from .neighbors import N_NEIGHBORS, adaptive_kernel, nearest_neighbors, nearest_references
 
@@ -22,11 +22,6 @@ def sample_sizes(sizes: Ints) -> Ints:
     """Say how many cells of each time point the graph holds: all of a small one, equal shares of the rest."""
     caps = np.arange(1, _SAMPLE_SIZE + 1)
     return np.minimum(sizes, caps[np.minimum(sizes, caps[:, None]).sum(axis=1) <= _SAMPLE_SIZE].max(initial=1))
-
-
-def sample(points: Floats, size: int, seed: int) -> Ints:
-    """Draw the positions of `size` points: the same points, whatever order they come in."""
-    return canonical_order(points)[np.random.default_rng(seed).permutation(len(points))[:size]]
 
 
 def communities(points: Floats, resolution: float, seed: int) -> tuple[Ints, Ints]:

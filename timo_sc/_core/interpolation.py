@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.spatial.distance import cdist, pdist
 
 from . import transport
-from .arrays import Floats, Ints, canonical_order, group_means
+from .arrays import Floats, Ints, group_means, order_by_label, sample_rows
 
 _N_CELLS = 2_000
 
@@ -38,15 +38,15 @@ class Stage:
         """The mean of each metacell."""
         return group_means(self.points, self.metacell, len(self.sizes))
 
+    @cached_property
+    def _order(self) -> Ints:
+        return order_by_label(self.points, self.metacell)
+
     def residuals(self, metacells: Ints, draws: Floats) -> Floats:
         """Pick a cell from each of some metacells, and give its offset from the centroid."""
-        order = canonical_order(self.points)
-        order = order[np.argsort(self.metacell[order], kind="stable")]
         first = np.cumsum(self.sizes) - self.sizes
-        return (
-            self.points[order[first[metacells] + (draws * self.sizes[metacells]).astype(int)]]
-            - self.centroids[metacells]
-        )
+        picked = self._order[first[metacells] + (draws * self.sizes[metacells]).astype(int)]
+        return self.points[picked] - self.centroids[metacells]
 
 
 def score(
@@ -98,4 +98,4 @@ def _systematic(weights: Floats, rng: np.random.Generator) -> Ints:
 
 
 def _subsample(points: Floats, rng: np.random.Generator) -> Floats:
-    return points[canonical_order(points)[rng.permutation(len(points))[:_N_CELLS]]]
+    return points[sample_rows(points, _N_CELLS, rng)]

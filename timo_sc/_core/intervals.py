@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -27,17 +28,17 @@ class Bootstrap:
     draws: Floats
     n_samples: int | None
 
-    @property
+    @cached_property
     def n_valid(self) -> Ints:
         """The number of replicates in which each quantity is defined."""
         return np.asarray(np.isfinite(self.draws).sum(axis=0))
 
-    @property
+    @cached_property
     def bias(self) -> Floats:
         """How far the replicates lie from the estimate on average."""
         return divide(np.nansum(self.draws, axis=0), self.n_valid) - self.estimate
 
-    @property
+    @cached_property
     def se(self) -> Floats:
         """The standard deviation of the replicates."""
         squares = np.nansum(np.square(self.draws - self.estimate - self.bias), axis=0)

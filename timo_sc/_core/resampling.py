@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from . import transport
-from .arrays import Floats, Ints, Mask, canonical_order, cross_count, divide, totals
+from .arrays import Floats, Ints, Mask, cross_count, divide, order_by_label, totals
 
 
 @dataclass(frozen=True)
@@ -35,8 +35,7 @@ class Snapshot:
         shape: tuple[int, int],
     ) -> Snapshot:
         """Sort cells so that a seed gives the same replicates whatever order they came in."""
-        order = canonical_order(points)
-        order = order[np.argsort(metacell[order], kind="stable")]
+        order = order_by_label(points, metacell)
         prior = np.ones(len(order)) if prior is None else prior[order]
         return cls(
             points[order], metacell[order], cell_type[order], prior, None if sample is None else sample[order], *shape

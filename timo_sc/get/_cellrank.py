@@ -16,7 +16,7 @@ from .._course import MAX_ENTRIES
 from .._input import arguments
 from .._report import InputError
 from .._result import Result
-from ._metacells import metacells
+from ._metacells import aggregate
 
 if TYPE_CHECKING:
     from cellrank.kernels import RealTimeKernel
@@ -72,7 +72,7 @@ def cellrank_kernel(
             f"The last time point has {counts[-1]:,} metacells, so moves among them would pass the limit of "
             "5e8 entries. Pass `self_transitions='diagonal'`, or build fewer metacells."
         )
-    nodes = metacells(adata, layer=layer, groupby=groupby, key=key)
+    nodes = aggregate(result, layer, "mean", groupby)
     if nodes.X is None:  # CellRank's estimators need one
         nodes.X = np.zeros(nodes.shape, np.float32)
     # CellRank sorts the time labels itself, so it gets numbers; and it may change the matrices, so it gets new ones.

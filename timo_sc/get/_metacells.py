@@ -56,7 +56,12 @@ def metacells(
     3000
     """
     arguments.choice("func", func, ("mean", "sum"))
-    result = Result(adata, key)
+    return aggregate(Result(adata, key), layer, func, groupby)
+
+
+def aggregate(result: Result, layer: str | None, func: str, groupby: str | None) -> AnnData:
+    """Build the metacells' AnnData from a checked result."""
+    adata = result.adata
     counts, sizes = [len(names) for names in result.names], np.concatenate(result.sizes)
     time = np.repeat(np.arange(len(counts)), counts)
     columns: dict[str, Any] = {

@@ -92,7 +92,10 @@ def transition_edges(
     """
     arguments.choice("normalize", normalize, NORMALIZATIONS)
     result = Result(adata, key)
-    return edge_table(result, result.types(groupby), normalize)
+    types = result.types(groupby)
+    intervals = _tables.intervals(result, types)
+    parts = [pair_edges(result, types, pair, normalize, intervals) for pair in range(len(result.pairs))]
+    return pd.concat(parts, ignore_index=True)
 
 
 def type_table(result: Result, types: obs.Labels, first: int, last: int, normalize: Normalize) -> pd.DataFrame:
@@ -103,21 +106,19 @@ def type_table(result: Result, types: obs.Labels, first: int, last: int, normali
     )
 
 
-def edge_table(result: Result, types: obs.Labels, normalize: Normalize) -> pd.DataFrame:
-    """Tabulate the transitions of every consecutive pair."""
-    intervals = _tables.intervals(result, types)
-    parts = []
-    for i in range(len(result.pairs)):
-        rows, columns, joint = result.type_mass(types, i, i + 1)
-        values = {
-            "probability": normalised(joint, normalize),
-            **(intervals.transitions(i, normalize) if intervals else {}),
-        }
-        labels = {
-            "source_time": result.time_column(np.full(joint.size, i)),
-            "target_time": result.time_column(np.full(joint.size, i + 1)),
-            "source": types.names[np.repeat(rows, len(columns))],
-            "target": types.names[np.tile(columns, len(rows))],
-        }
-        parts.append(pd.DataFrame({**labels, **{name: table.ravel() for name, table in values.items()}}))
-    return pd.concat(parts, ignore_index=True)
+def pair_edges(
+    result: Result, types: obs.Labels, pair: int, normalize: Normalize, intervals: _tables.Intervals | None
+) -> pd.DataFrame:
+    """Tabulate the transitions of one consecutive pair, tidy."""
+    rows, columns, joint = result.type_mass(types, pair, pair + 1)
+    values = {
+        "probability": normalised(joint, normalize),
+        **(intervals.transitions(pair, normalize) if intervals else {}),
+    }
+    labels = {
+        "source_time": result.time_column(np.full(joint.size, pair)),
+        "target_time": result.time_column(np.full(joint.size, pair + 1)),
+        "source": types.names[np.repeat(rows, len(columns))],
+        "target": types.names[np.tile(columns, len(rows))],
+    }
+    return pd.DataFrame({**labels, **{name: table.ravel() for name, table in values.items()}})

@@ -15,7 +15,7 @@ from .._core.chain import NORMALIZATIONS
 from .._input import arguments
 from .._report import InputError, NotFoundError
 from .._result import Result
-from ..get._transitions import edge_table
+from ..get._transitions import pair_edges
 from ..tl._bootstrap import N_KEPT
 from ._canvas import COLORS, Canvas, legend, nothing_to_show, time_text
 
@@ -83,8 +83,7 @@ def intervals(
             f"There are no intervals for the types in obs[{types.key!r}]. Run `tm.tl.bootstrap` on them first."
         )
     sources, targets, draws = stored.draws(pair, normalize)
-    edges = edge_table(result, types, normalize)
-    edges = edges[edges["source_time"] == result.timeline.labels[pair]]
+    edges = pair_edges(result, types, pair, normalize, stored)
     rows = np.searchsorted(types.present(result.timeline.cells[pair]), sources)
     columns = np.searchsorted(late := types.present(result.timeline.cells[pair + 1]), targets)
     largest = edges.iloc[rows * len(late) + columns].reset_index(drop=True)

@@ -103,7 +103,8 @@ def transitions(
             ax,
             show,
         )
-    table = type_table(result, types, *spans[0], normalize)
+    (joint,) = tables
+    table = pd.DataFrame(normalised(joint.to_numpy(), normalize), joint.index, joint.columns)
     linked = shown[0] | (table.to_numpy() >= threshold) & table.index.isin(chosen)[:, None]
     table = table.loc[linked.any(axis=1) | table.index.isin(chosen), linked.any(axis=0) | table.columns.isin(chosen)]
     times = [f"{result.params['time_key']} {time_text(timeline.labels[t])}" for t in spans[0]]
