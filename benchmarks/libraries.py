@@ -16,9 +16,9 @@ from simulations import blob, course
 from threadpoolctl import threadpool_limits
 
 from timo_sc._core.arrays import indicator
-from timo_sc._core.metacells import communities, neighbors
-from timo_sc._core.metacells.kmeans import kmeans
-from timo_sc._core.metacells.partition import START_ROUNDS
+from timo_sc._core.clustering import communities, neighbors
+from timo_sc._core.clustering.kmeans import kmeans
+from timo_sc._core.clustering.partition import START_ROUNDS
 
 GROUP_SIZES = (2_000, 15_000)
 K = neighbors.N_NEIGHBORS

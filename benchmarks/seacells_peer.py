@@ -9,9 +9,9 @@ from anndata import AnnData
 from scipy import sparse
 
 from timo_sc._core.arrays import standardised
-from timo_sc._core.metacells import archetypes, neighbors
-from timo_sc._core.metacells.kmeans import kmeans
-from timo_sc._core.metacells.partition import START_ROUNDS
+from timo_sc._core.clustering import archetypes, neighbors
+from timo_sc._core.clustering.kmeans import kmeans
+from timo_sc._core.clustering.partition import START_ROUNDS
 
 
 def fit_ours(points, k):

@@ -19,8 +19,8 @@ from simulations import atlas, blob, course
 
 import timo_sc as tm
 from timo_sc._core.arrays import standardised
-from timo_sc._core.metacells import archetypes, neighbors, partition
-from timo_sc._core.metacells.kmeans import kmeans
+from timo_sc._core.clustering import archetypes, neighbors, partition
+from timo_sc._core.clustering.kmeans import kmeans
 from timo_sc._core.transport.model import Model
 from timo_sc._core.transport.solver import Marginal
 from timo_sc._core.transport.solver import solve as solve_transport

@@ -12,7 +12,7 @@ import pytest
 from anndata import AnnData
 
 import timo_sc as tm
-from timo_sc._input.messages import InputError
+from timo_sc._data.messages import InputError
 
 
 def small(times=(0, 1, 2), n=90, seed=0, dims=4, genes=0):

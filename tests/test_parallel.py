@@ -19,7 +19,7 @@ from helpers import assert_equal, small
 from threadpoolctl import threadpool_limits
 
 import timo_sc as tm
-from timo_sc._fit import parallel
+from timo_sc._core import parallel
 
 
 def job(adata):

@@ -5,13 +5,27 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from ._warnings import ConvergenceWarning, InputWarning, ModelWarning, SamplingWarning, TimoWarning
+
 if TYPE_CHECKING:
     from types import ModuleType
 
     from . import datasets, get, metrics, pl, pp, tl
 
 __version__ = "0.2.0"
-__all__ = ["datasets", "get", "metrics", "pl", "pp", "tl"]
+__all__ = [
+    "ConvergenceWarning",
+    "InputWarning",
+    "ModelWarning",
+    "SamplingWarning",
+    "TimoWarning",
+    "datasets",
+    "get",
+    "metrics",
+    "pl",
+    "pp",
+    "tl",
+]
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -3,20 +3,20 @@
 import numba
 import numpy as np
 
-from timo_sc._core.metacells import lanes
+from timo_sc._core.clustering import simd
 
 
 def run_all(queries, panels, table, idx, val, lists, scores, sums):
-    hits = lanes.score_panel(queries, 1, panels, 1, np.float32(3), scores)
-    lanes.sum_rows(table, idx, val, 1, 4, sums, 1, 16)
-    dropped = [lanes.insert(lists, 1, 1, entry) for entry in (-5, 101, 10**12)]
-    return hits, lanes.lowest_bit(hits), dropped
+    hits = simd.score_panel(queries, 1, panels, 1, np.float32(3), scores)
+    simd.sum_rows(table, idx, val, 1, 4, sums, 1, 16)
+    dropped = [simd.insert(lists, 1, 1, entry) for entry in (-5, 101, 10**12)]
+    return hits, simd.lowest_bit(hits), dropped
 
 
 def test_vector_instructions_agree_with_numpy():
     rng = np.random.default_rng(0)
     queries, references, table, val = (rng.standard_normal(s, np.float32) for s in ((2, 5), (100, 5), (9, 64), 5))
-    panels = lanes.panels(references, lanes.in_whole_panels(np.arange(100)))
+    panels = simd.panels(references, simd.in_whole_panels(np.arange(100)))
     outcomes = []
     for function in (run_all, numba.njit(run_all)):
         written = 2 * np.arange(64).reshape(2, 32), np.empty(64, np.float32), np.zeros((2, 96), np.float32)

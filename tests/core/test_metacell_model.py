@@ -7,8 +7,8 @@ from seacells_peer import fit_ours, fit_package, scatter
 from simulations import blob
 
 from timo_sc._core.arrays import group_means, standardised
-from timo_sc._core.metacells import archetypes, neighbors, partition
-from timo_sc._core.metacells.kmeans import kmeans
+from timo_sc._core.clustering import archetypes, neighbors, partition
+from timo_sc._core.clustering.kmeans import kmeans
 
 
 def test_kernel_is_the_formula():

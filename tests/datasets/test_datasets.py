@@ -10,7 +10,7 @@ import pytest
 from helpers import small
 
 import timo_sc as tm
-from timo_sc._input.messages import InputError
+from timo_sc._data.messages import InputError
 from timo_sc.datasets import _hematopoiesis
 
 

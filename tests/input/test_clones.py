@@ -5,9 +5,9 @@ from helpers import refused, said, small, solved
 from scipy import sparse
 
 import timo_sc as tm
-from timo_sc._input.clones import read_clones
-from timo_sc._input.messages import InputError
-from timo_sc._input.timeline import read_timeline
+from timo_sc._data.clones import read_clones
+from timo_sc._data.messages import InputError
+from timo_sc._data.timeline import read_timeline
 
 CLONE = np.arange(270) % 31 - 1
 NAMES = pd.Series(CLONE).where(CLONE >= 0)

@@ -7,8 +7,8 @@ from helpers import assert_same_tables, small, solved, tables
 from scipy import sparse
 
 import timo_sc as tm
-from timo_sc._input import expression
-from timo_sc._input.messages import InputError
+from timo_sc._data import expression
+from timo_sc._data.messages import InputError
 
 
 @pytest.fixture

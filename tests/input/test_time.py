@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import timo_sc as tm
-from timo_sc._input.messages import InputError
-from timo_sc._input.timeline import find_time_key, read_timeline
+from timo_sc._data.messages import InputError
+from timo_sc._data.timeline import find_time_key, read_timeline
 
 
 def timeline_of(labels, time_points=None):

@@ -5,7 +5,7 @@ from helpers import refused, small, solved
 from scipy.spatial.distance import cdist
 
 import timo_sc as tm
-from timo_sc._input.messages import InputError
+from timo_sc._data.messages import InputError
 
 TABLES = {
     ("t0", "t1"): pd.DataFrame([[0.96, 0.6, 0.5], [0.04, 0.4, 0.5]], ["a", "b"], ["a", "c", "new"]),

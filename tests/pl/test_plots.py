@@ -7,7 +7,7 @@ from helpers import doubts_ignored, refused, small, solved, unchanged
 from matplotlib.colors import to_hex
 
 import timo_sc as tm
-from timo_sc._input.messages import InputError
+from timo_sc._data.messages import InputError
 
 PLOTS = {
     "flow": (1, tm.pl.transitions),

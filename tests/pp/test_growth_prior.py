@@ -6,7 +6,7 @@ from helpers import refused, said, small
 from scipy import sparse
 
 import timo_sc as tm
-from timo_sc._input.gene_sets import GENE_SETS
+from timo_sc._data.gene_sets import GENE_SETS
 
 SCORES = {"proliferation": "cycling", "apoptosis": "dying"}
 

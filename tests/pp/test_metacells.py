@@ -4,8 +4,8 @@ import pytest
 from helpers import refused, small, unchanged
 
 import timo_sc as tm
-from timo_sc._core.metacells import communities
-from timo_sc._core.metacells.partition import scheduled_graining
+from timo_sc._core.clustering import communities
+from timo_sc._core.clustering.partition import scheduled_graining
 
 
 def test_the_schedule():

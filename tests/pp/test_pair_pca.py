@@ -8,7 +8,7 @@ from scipy import sparse
 
 import timo_sc as tm
 from timo_sc._core.statistics import components
-from timo_sc._input import expression
+from timo_sc._data import expression
 
 
 def course(n=60, genes=40):

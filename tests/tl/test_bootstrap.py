@@ -8,7 +8,7 @@ from uncertainty import coverage, errors
 
 import timo_sc as tm
 from timo_sc._core.statistics.intervals import FITTED_METACELLS
-from timo_sc._fit.units import Units
+from timo_sc._inference.draws import Units
 
 
 def test_error_falls_with_the_root_of_the_number_of_cells():

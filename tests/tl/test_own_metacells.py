@@ -7,7 +7,7 @@ import pytest
 from helpers import blobs, said, saved
 
 import timo_sc as tm
-from timo_sc._fit import grouping
+from timo_sc._metacells import grouping
 
 
 def course(seed=0, n=120):

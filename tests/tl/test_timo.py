@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
 import timo_sc as tm
-from timo_sc._fit import grouping
+from timo_sc._metacells import grouping
 
 
 def plain_sinkhorn(source, target, p, q, epsilon=0.05, lambda1=0.1):

@@ -7,7 +7,7 @@ from pathlib import Path
 import scanpy as sc
 from anndata import AnnData, read_h5ad
 
-from timo_sc._input.messages import note
+from timo_sc._data.messages import note
 
 URL = (
     "https://raw.githubusercontent.com/ShouWenWang-Lab/cospar/"

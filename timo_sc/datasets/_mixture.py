@@ -6,9 +6,9 @@ from anndata import AnnData
 
 from timo_sc._core.arrays import cross_count
 from timo_sc._core.transport import solver
-from timo_sc._input import arguments
-from timo_sc._input.arguments import Seed
-from timo_sc._input.model import ModelOptions
+from timo_sc._data import arguments
+from timo_sc._data.arguments import Seed
+from timo_sc._model.options import ModelOptions
 
 
 def mixture(

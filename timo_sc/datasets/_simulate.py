@@ -9,9 +9,9 @@ from anndata import AnnData
 from scipy import sparse
 
 from timo_sc._core.arrays import Floats
-from timo_sc._input import arguments
-from timo_sc._input.arguments import Seed
-from timo_sc._input.messages import InputError
+from timo_sc._data import arguments
+from timo_sc._data.arguments import Seed
+from timo_sc._data.messages import InputError
 
 _DAYS = (0, 2, 4, 6, 8)
 # Each lineage: its type on each day, and how its numbers multiply over each interval.

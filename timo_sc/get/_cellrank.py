@@ -11,11 +11,11 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from timo_sc._input import arguments, obs
-from timo_sc._input.course import MAX_ENTRIES
-from timo_sc._input.messages import InputError, NotFoundError, listing
-from timo_sc._input.storage import in_memory, matrix_of, obsm_keys
-from timo_sc._result.result import Result
+from timo_sc._data import arguments, obs
+from timo_sc._data.course import MAX_ENTRIES
+from timo_sc._data.messages import InputError, NotFoundError, listing
+from timo_sc._data.storage import in_memory, matrix_of, obsm_keys
+from timo_sc._store.result import Result
 
 from . import _walk
 from ._metacells import aggregate

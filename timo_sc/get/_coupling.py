@@ -5,8 +5,8 @@ from typing import Any
 import pandas as pd
 from anndata import AnnData
 
-from timo_sc._input.course import check_size
-from timo_sc._result.result import Result
+from timo_sc._data.course import check_size
+from timo_sc._store.result import Result
 
 
 def coupling(adata: AnnData, source: Any, target: Any, *, key: str = "timo") -> pd.DataFrame:

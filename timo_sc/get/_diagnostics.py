@@ -7,8 +7,8 @@ import pandas as pd
 from anndata import AnnData
 
 from timo_sc._core.transport.model import Model
-from timo_sc._fit.assessment import Assessment, assess
-from timo_sc._result.result import Result
+from timo_sc._model.assessment import Assessment, assess
+from timo_sc._store.result import Result
 
 
 def diagnostics(adata: AnnData, *, groupby: str | None = None, key: str = "timo") -> pd.DataFrame:

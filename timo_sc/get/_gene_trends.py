@@ -8,9 +8,9 @@ import pandas as pd
 from anndata import AnnData
 
 from timo_sc._core.arrays import totals
-from timo_sc._input import selection
-from timo_sc._input.expression import Expression
-from timo_sc._result.result import Result
+from timo_sc._data import selection
+from timo_sc._data.expression import Expression
+from timo_sc._store.result import Result
 
 
 def gene_trends(

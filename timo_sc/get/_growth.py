@@ -9,13 +9,13 @@ from anndata import AnnData
 
 from timo_sc._core.arrays import Floats
 from timo_sc._core.statistics.intervals import FEWEST_TO_TEST, no_growth_shown
-from timo_sc._input import arguments
-from timo_sc._input.messages import InputError, NotFoundError, listing
-from timo_sc._input.time_order import locate
-from timo_sc._input.timeline import Timeline
-from timo_sc._result.intervals import read_intervals
-from timo_sc._result.ranges import on_one_side, read_ranges
-from timo_sc._result.result import Result
+from timo_sc._data import arguments
+from timo_sc._data.messages import InputError, NotFoundError, listing
+from timo_sc._data.time_order import locate
+from timo_sc._data.timeline import Timeline
+from timo_sc._store.intervals import read_intervals
+from timo_sc._store.ranges import on_one_side, read_ranges
+from timo_sc._store.result import Result
 
 #: The columns that are in the unit of growth.
 _FACTORS = ("growth", "se", "ci_low", "ci_high", "range_low", "range_high")

@@ -7,9 +7,9 @@ import pandas as pd
 from anndata import AnnData
 
 from timo_sc._core.arrays import Ints, Mask
-from timo_sc._input import arguments
-from timo_sc._result.excerpt import read_excerpt
-from timo_sc._result.result import Result
+from timo_sc._data import arguments
+from timo_sc._store.result import Result
+from timo_sc._store.subset import read_subset
 
 from ._transitions import transition_edges
 
@@ -69,16 +69,16 @@ def lineage(
     threshold = arguments.within("threshold", threshold, 0, 1)
     arguments.choice("direction", direction, ("both", "ancestors", "descendants"))
     result = Result(adata, key)
-    excerpt = read_excerpt(result, groupby, groups, span)
+    subset = read_subset(result, groupby, groups, span)
     edges = transition_edges(adata, groupby=groupby, normalize="target", key=key)
     edges = edges.rename(columns={"probability": "share"})
-    edges = edges[(edges["share"] >= threshold) & (edges["share"] > 0) & edges["source_time"].isin(excerpt.times[:-1])]
+    edges = edges[(edges["share"] >= threshold) & (edges["share"] > 0) & edges["source_time"].isin(subset.times[:-1])]
 
     if groups is not None:
-        names = excerpt.types.names
-        pair = pd.Index(excerpt.times).get_indexer(edges["source_time"])
+        names = subset.types.names
+        pair = pd.Index(subset.times).get_indexer(edges["source_time"])
         sources, targets = names.get_indexer(edges["source"]), names.get_indexer(edges["target"])
-        chosen = names.get_indexer(excerpt.chosen)
+        chosen = names.get_indexer(subset.chosen)
         kept = np.zeros(len(edges), bool)
         if direction != "ancestors":
             kept |= _reached(chosen, pair, sources, targets)

@@ -8,12 +8,12 @@ from anndata import AnnData
 from anndata.utils import make_index_unique
 
 from timo_sc._core.arrays import Floats, group_means
-from timo_sc._input import arguments
-from timo_sc._input.expression import Expression, has_expression
-from timo_sc._input.storage import in_memory
-from timo_sc._input.timeline import storable
-from timo_sc._result import colors, store
-from timo_sc._result.result import Result
+from timo_sc._data import arguments
+from timo_sc._data.expression import Expression, has_expression
+from timo_sc._data.storage import in_memory
+from timo_sc._data.timeline import storable
+from timo_sc._store import colors, layout
+from timo_sc._store.result import Result
 
 
 def metacells(
@@ -103,7 +103,7 @@ def aggregate(
         uns[f"{types.key}_colors"] = [palette[name] for name in types.names[used]]
     columns[result.params["time_key"]] = pd.Categorical.from_codes(time, storable(result.timeline.labels), ordered=True)
 
-    names = pd.Index(np.concatenate([store.texts(names) for names in result.names]))
+    names = pd.Index(np.concatenate([layout.texts(names) for names in result.names]))
     if not names.is_unique:
         names = pd.Index([f"{result.timeline.labels[t]}_{name}" for t, name in zip(time, names, strict=True)])
     if not names.is_unique:

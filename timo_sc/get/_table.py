@@ -5,10 +5,10 @@ from typing import Literal
 import pandas as pd
 from anndata import AnnData
 
-from timo_sc._input import arguments
-from timo_sc._result import tables
-from timo_sc._result.fates import read_fates
-from timo_sc._result.result import Result
+from timo_sc._data import arguments
+from timo_sc._store import tables
+from timo_sc._store.fates import read_fates
+from timo_sc._store.result import Result
 
 
 def table(

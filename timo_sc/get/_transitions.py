@@ -7,12 +7,12 @@ import pandas as pd
 from anndata import AnnData
 
 from timo_sc._core.transport.chain import NORMALIZATIONS
-from timo_sc._input import arguments
-from timo_sc._input.timeline import Span, Timeline
-from timo_sc._result.intervals import read_intervals
-from timo_sc._result.ranges import read_ranges
-from timo_sc._result.result import Result
-from timo_sc._result.transitions import pair_edges, type_table
+from timo_sc._data import arguments
+from timo_sc._data.timeline import Span, Timeline
+from timo_sc._store.intervals import read_intervals
+from timo_sc._store.ranges import read_ranges
+from timo_sc._store.result import Result
+from timo_sc._store.transitions import pair_edges, type_table
 
 
 def transitions(

@@ -7,8 +7,8 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 
 from timo_sc._core.arrays import Floats, Ints, divide, members
-from timo_sc._input.messages import warn
-from timo_sc._result.result import Result
+from timo_sc._data.messages import warn
+from timo_sc._store.result import Result
 
 _BANDWIDTH_NEIGHBOUR = 2
 _STAY, _LINGER = 0.98, 0.998

@@ -10,12 +10,12 @@ from anndata import AnnData
 from timo_sc._core.arrays import divide
 from timo_sc._core.statistics.stages import by_stage
 from timo_sc._core.transport.chain import normalised
-from timo_sc._input import arguments, obs
-from timo_sc._input.lineage import Edges, read_edges, type_text
-from timo_sc._input.messages import InputError, NotFoundError, listing
-from timo_sc._input.time_order import locate
-from timo_sc._result.result import Result
-from timo_sc._result.transitions import type_table
+from timo_sc._data import arguments, obs
+from timo_sc._data.lineage import Edges, read_edges, type_text
+from timo_sc._data.messages import InputError, NotFoundError, listing
+from timo_sc._data.time_order import locate
+from timo_sc._store.result import Result
+from timo_sc._store.transitions import type_table
 
 from ._tables import Tables, checked
 

@@ -9,13 +9,13 @@ from scipy import sparse
 
 from timo_sc._core.arrays import Floats, members
 from timo_sc._core.statistics.agreement import SCORES, ClonalTruth
-from timo_sc._input import obs
-from timo_sc._input.clones import for_scoring, read_clones
-from timo_sc._input.lineage import type_text
-from timo_sc._input.messages import InputError, NotFoundError, listing, warn
-from timo_sc._input.timeline import Timeline, find_time_key, time_codes
-from timo_sc._result import store
-from timo_sc._result.result import Result
+from timo_sc._data import obs
+from timo_sc._data.clones import for_scoring, read_clones
+from timo_sc._data.lineage import type_text
+from timo_sc._data.messages import InputError, NotFoundError, listing, warn
+from timo_sc._data.timeline import Timeline, find_time_key, time_codes
+from timo_sc._store import layout
+from timo_sc._store.result import Result
 
 from ._tables import Tables, checked, numbers, sums_to_one
 
@@ -117,7 +117,7 @@ def _stored(result: Result, types: obs.Labels, pair: int) -> Floats:
 def _course(adata: AnnData, time_key: str | None, groupby: str | None, key: str) -> tuple[Timeline, obs.Labels]:
     """Read the time points and the types. The tables say which time comes first, so no order is needed."""
     obs.require_anndata(adata)
-    recorded = store.read(adata, key).params if key in store.solved_keys(adata) else {}
+    recorded = layout.read(adata, key).params if key in layout.solved_keys(adata) else {}
     time_key = time_key or recorded.get("time_key") or find_time_key(adata)
     if (groupby := groupby or recorded.get("groupby")) is None:
         raise InputError("Pass `groupby=`, the obs column with the types of `tables`.")

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from timo_sc._input import obs
-from timo_sc._result import store
-from timo_sc._result.result import Result
+from timo_sc._data import obs
+from timo_sc._store import layout
+from timo_sc._store.result import Result
 
 
 def growth_distortion(
@@ -43,7 +43,7 @@ def growth_distortion(
     """
     result = Result(adata, key)
     types = result.types(groupby)
-    rates = obs.numbers(adata, store.growth_column(key) if growth is None else growth, "growth")
+    rates = obs.numbers(adata, layout.growth_column(key) if growth is None else growth, "growth")
     parts = []
     for time, cells in enumerate(result.timeline.cells[:-1]):
         values = pd.Series(np.where(np.isfinite(rates[cells]), rates[cells], np.nan)).groupby(types.codes[cells])

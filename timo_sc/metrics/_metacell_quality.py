@@ -6,8 +6,8 @@ from anndata import AnnData
 from scipy.spatial import KDTree
 
 from timo_sc._core.arrays import cross_count, group_means
-from timo_sc._fit import grouping
-from timo_sc._result.metacells import read_metacell_course
+from timo_sc._metacells import grouping
+from timo_sc._store.metacell_record import read_metacell_course
 
 
 def metacell_quality(

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from timo_sc._input.messages import InputError
+from timo_sc._data.messages import InputError
 
 Tables: TypeAlias = Mapping[tuple[Any, Any], pd.DataFrame]
 

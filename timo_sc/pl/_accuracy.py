@@ -8,9 +8,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from timo_sc._core.statistics.stages import by_stage
-from timo_sc._input.messages import InputError
-from timo_sc._input.time_order import locate
-from timo_sc._result import colors
+from timo_sc._data.messages import InputError
+from timo_sc._data.time_order import locate
+from timo_sc._store import colors
 
 from ._canvas import COLORS, PAGE, Canvas, dot, guide, legend, legend_size
 from ._text import SMALL_SIZE

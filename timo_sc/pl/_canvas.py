@@ -21,8 +21,8 @@ from matplotlib.ticker import NullLocator
 from numpy.typing import ArrayLike
 
 from timo_sc._core.arrays import Ints
-from timo_sc._input.messages import InputError
-from timo_sc._input.obs import Labels
+from timo_sc._data.messages import InputError
+from timo_sc._data.obs import Labels
 
 from ._text import LABEL_SIZE, LEADING, SMALL_SIZE, TICK_SIZE, n_lines, set_as_typed, time_text, width_of, wrapped
 

@@ -9,10 +9,10 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 
 from timo_sc._core.transport.chain import DIES_OUT
-from timo_sc._input import arguments, obs
-from timo_sc._input.messages import NotFoundError, listing
-from timo_sc._result import tables
-from timo_sc._result.result import Result
+from timo_sc._data import arguments, obs
+from timo_sc._data.messages import NotFoundError, listing
+from timo_sc._store import tables
+from timo_sc._store.result import Result
 
 from ._canvas import COLORS, GREY, Canvas, dot, guide, legend, nothing_to_show
 from ._forest import height_of, name_rows, row_name

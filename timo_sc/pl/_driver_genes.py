@@ -10,9 +10,9 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 
 from timo_sc import get
-from timo_sc._input import arguments
-from timo_sc._input.messages import NotFoundError, listing
-from timo_sc._input.selection import fate_name
+from timo_sc._data import arguments
+from timo_sc._data.messages import NotFoundError, listing
+from timo_sc._data.selection import fate_name
 
 from ._canvas import COLORS, GREY, PAGE, Canvas, nothing_to_show
 from ._forest import name_rows

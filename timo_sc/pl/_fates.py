@@ -11,13 +11,13 @@ from matplotlib.axes import Axes
 from timo_sc import get
 from timo_sc._core.arrays import Floats, divide
 from timo_sc._core.transport.chain import DIES_OUT
-from timo_sc._input import arguments, obs
-from timo_sc._input.messages import InputError, NotFoundError, listing
-from timo_sc._input.selection import fate_name
-from timo_sc._result import colors
-from timo_sc._result.excerpt import choose
-from timo_sc._result.fates import read_progeny
-from timo_sc._result.result import Result
+from timo_sc._data import arguments, obs
+from timo_sc._data.messages import InputError, NotFoundError, listing
+from timo_sc._data.selection import fate_name
+from timo_sc._store import colors
+from timo_sc._store.fates import read_progeny
+from timo_sc._store.result import Result
+from timo_sc._store.subset import choose
 
 from ._canvas import GREY, OUTLINE, PALE, Canvas, dot, guide, legend, legend_labels, legend_size, nothing_to_show
 from ._heatmap import draw_heatmap, fitting

@@ -10,10 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import to_rgba_array
 
-from timo_sc._result import colors
-from timo_sc._result.excerpt import Excerpt
-from timo_sc._result.result import Result
-from timo_sc._result.transitions import type_table
+from timo_sc._store import colors
+from timo_sc._store.result import Result
+from timo_sc._store.subset import Subset
+from timo_sc._store.transitions import type_table
 
 from ._canvas import Canvas
 from ._lanes import ALONG, S_CURVE, Lanes
@@ -24,13 +24,13 @@ _HALF_BLOCK = 0.07
 _MASS_HEIGHT, _GAP = 3.2, 0.04
 
 
-def draw_flow(result: Result, excerpt: Excerpt, edges: pd.DataFrame, ax: Axes | None) -> Canvas:
+def draw_flow(result: Result, subset: Subset, edges: pd.DataFrame, ax: Axes | None) -> Canvas:
     """Draw the edges of `get.lineage` as bands as wide as their mass, between blocks for the shares of the types."""
-    lanes = Lanes(edges, excerpt)
-    shares = excerpt.shares.loc[lanes.names]
+    lanes = Lanes(edges, subset)
+    shares = subset.shares.loc[lanes.names]
     leaving = shares.copy()
     for t in shares.columns[:-1]:
-        leaving[t] = type_table(result, excerpt.types, t, t + 1, None).sum(axis=1).reindex(lanes.names, fill_value=0)
+        leaving[t] = type_table(result, subset.types, t, t + 1, None).sum(axis=1).reindex(lanes.names, fill_value=0)
     left, right = shares.to_numpy() * lanes.present, leaving.to_numpy() * lanes.present
     widest = np.maximum(left, right).max(axis=1)
     scale = _MASS_HEIGHT / widest.sum()
@@ -38,7 +38,7 @@ def draw_flow(result: Result, excerpt: Excerpt, edges: pd.DataFrame, ax: Axes | 
     canvas = lanes.canvas(ax, column_text(result.params["time_key"]), unit=scale)
     (ax,) = canvas.axes
     y = lanes.centres / scale
-    palette = colors.of_types(result.adata, excerpt.types)
+    palette = colors.of_types(result.adata, subset.types)
     fills = to_rgba_array([palette[name] for name in lanes.names])
 
     starts, sources, targets = lanes.locate(edges)

@@ -11,9 +11,9 @@ from matplotlib.axes import Axes
 
 from timo_sc import get
 from timo_sc._core.arrays import Floats
-from timo_sc._input import selection
-from timo_sc._result import colors
-from timo_sc._result.result import Result
+from timo_sc._data import selection
+from timo_sc._store import colors
+from timo_sc._store.result import Result
 
 from ._canvas import GREY, PAGE, PALE, Canvas, legend_size
 from ._text import column_text, time_text, width_of

@@ -10,10 +10,10 @@ from matplotlib.axes import Axes
 
 from timo_sc import get
 from timo_sc._core.transport.chain import DIES_OUT
-from timo_sc._input.messages import NotFoundError, listing
-from timo_sc._result import colors
-from timo_sc._result.excerpt import read_excerpt
-from timo_sc._result.result import Result
+from timo_sc._data.messages import NotFoundError, listing
+from timo_sc._store import colors
+from timo_sc._store.result import Result
+from timo_sc._store.subset import read_subset
 
 from ._canvas import GREY, MOST_COLORS, OUTLINE, SHADE, Canvas, dot, guide, legend, legend_size
 from ._growth_scale import growth_limits, growth_ticks
@@ -68,24 +68,24 @@ def growth(
     >>> ax = tm.pl.growth(adata)
     """
     result = Result(adata, key)
-    excerpt = read_excerpt(result, groupby, groups, span)
+    subset = read_subset(result, groupby, groups, span)
     table = get.growth(adata, per=per, population_sizes=population_sizes, times=times, groupby=groupby, key=key)
     unit = table.attrs["unit"] if per == "time" else "interval"
-    starts = excerpt.times[:-1]
+    starts = subset.times[:-1]
     table = table.assign(x=pd.Index(starts).get_indexer(table["source_time"]))
-    table = table[(table["x"] >= 0) & table["type"].isin(excerpt.chosen)]
-    named = excerpt.chosen[excerpt.chosen.isin(table["type"])]
-    if groups is not None and len(named) < len(excerpt.chosen):
+    table = table[(table["x"] >= 0) & table["type"].isin(subset.chosen)]
+    named = subset.chosen[subset.chosen.isin(table["type"])]
+    if groups is not None and len(named) < len(subset.chosen):
         raise NotFoundError(
-            f"{listing(excerpt.chosen.drop(named))} first appears at {excerpt.times[-1]}, the last time point shown, "
+            f"{listing(subset.chosen.drop(named))} first appears at {subset.times[-1]}, the last time point shown, "
             "and so has no growth. Leave it out of `groups`."
         )
     if groups is None and len(named) > MOST_COLORS:
-        sizes = excerpt.shares.loc[named].iloc[:, :-1].sum(axis=1)
+        sizes = subset.shares.loc[named].iloc[:, :-1].sum(axis=1)
         named = named[named.isin(sizes.nlargest(MOST_COLORS if len(starts) <= 8 else MOST_COLORS // 2).index)]
     shown, others = table[table["type"].isin(named)], table[~table["type"].isin(named)]
 
-    palette = colors.of_types(adata, excerpt.types)
+    palette = colors.of_types(adata, subset.types)
     entries = [(name, dot(palette[name])) for name in named]
     if len(others):
         entries.append((f"{others['type'].nunique()} smaller types", dot(_OTHERS, size=3)))
@@ -94,7 +94,7 @@ def growth(
     if "stable" in shown and not shown["stable"].all():
         entries.append(("depends on assumptions", dot(GREY, filled=False)))
     legend_width, legend_height = legend_size(name for name, _ in entries)
-    height = max(2.2, legend_height) + 0.6 + width_of(map(time_text, excerpt.times))
+    height = max(2.2, legend_height) + 0.6 + width_of(map(time_text, subset.times))
     canvas = Canvas(ax, 1, (max(2.8, 0.9 * len(starts)) + legend_width + 0.6, height))
     (ax,) = canvas.axes
 
@@ -112,7 +112,7 @@ def growth(
     ax.set_ylabel(f"{'relative growth' if population_sizes is None else 'growth'}\n(fold change per {unit})")
     ax.set_xlabel(column_text(result.params["time_key"]))
     # The ticks are the time points, so growth lies between them.
-    canvas.category_ticks(ax, excerpt.times, np.arange(len(excerpt.times)) - 0.5)
+    canvas.category_ticks(ax, subset.times, np.arange(len(subset.times)) - 0.5)
     for x in range(1, len(starts), 2):
         ax.axvspan(x - 0.5, x + 0.5, color=SHADE, linewidth=0, zorder=0)
     legend(ax, entries)

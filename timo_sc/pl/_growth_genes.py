@@ -8,10 +8,10 @@ import numpy as np
 from anndata import AnnData
 from matplotlib.axes import Axes
 
-from timo_sc._input import arguments
-from timo_sc._input.messages import NotFoundError, listing
-from timo_sc._result import store, tables
-from timo_sc._result.result import Result
+from timo_sc._data import arguments
+from timo_sc._data.messages import NotFoundError, listing
+from timo_sc._store import layout, tables
+from timo_sc._store.result import Result
 
 from ._callouts import call_out
 from ._canvas import PAGE, Canvas, dot, guide, legend, legend_size
@@ -66,7 +66,7 @@ def growth_genes(
     result = Result(adata, key)
     table, timeline = tables.load(result, "growth_genes"), result.timeline
     tested, level = table.attrs["growth"], table.attrs["level"]
-    main = store.growth_column(key) if store.growth_column(key) in tested else tested[0]
+    main = layout.growth_column(key) if layout.growth_column(key) in tested else tested[0]
     others = [name for name in tested if name != main]
     if reference is not None and reference not in others:
         raise NotFoundError(
@@ -107,7 +107,7 @@ def growth_genes(
             rows = both[both["time"] == time]
             left.scatter(rows["strength_other"], rows["strength"], color=color, **style)
             right.scatter(rows["evidence_other"], rows["evidence"], color=color, **style)
-    name = "TIMO" if main == store.growth_column(key) else column_text(main)
+    name = "TIMO" if main == layout.growth_column(key) else column_text(main)
     time_name = column_text(result.params["time_key"])
     legend(right, [(time_text(time), dot(color)) for time, color in zip(times, colors, strict=True)], title=time_name)
     if reference is None:

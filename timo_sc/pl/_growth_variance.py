@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from timo_sc import metrics
-from timo_sc._input import obs
-from timo_sc._result import colors
-from timo_sc._result.result import Result
+from timo_sc._data import obs
+from timo_sc._store import colors
+from timo_sc._store.result import Result
 
 from ._canvas import COLORS, GREY, MOST_COLORS, Canvas, dot, guide, legend, legend_size, nothing_to_show
 from ._text import column_text

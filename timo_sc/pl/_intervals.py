@@ -12,11 +12,11 @@ from scipy import stats
 from timo_sc import get
 from timo_sc._core.arrays import Floats
 from timo_sc._core.transport.chain import NORMALIZATIONS
-from timo_sc._input import arguments
-from timo_sc._input.messages import InputError, NotFoundError
-from timo_sc._result.excerpt import read_excerpt
-from timo_sc._result.intervals import N_KEPT, read_intervals
-from timo_sc._result.result import Result
+from timo_sc._data import arguments
+from timo_sc._data.messages import InputError, NotFoundError
+from timo_sc._store.intervals import N_KEPT, read_intervals
+from timo_sc._store.result import Result
+from timo_sc._store.subset import read_subset
 
 from ._canvas import COLORS, Canvas, legend, nothing_to_show
 from ._forest import MEANING, height_of, leading, name_rows, row_name
@@ -96,7 +96,7 @@ def intervals(
     ends = pd.MultiIndex.from_arrays([types.names.get_indexer(edges[end]) for end in ("source", "target")])
     edges["draws"] = pd.MultiIndex.from_arrays([sources, targets]).get_indexer(ends)  # -1 where none were kept
     edges["name"] = [row_name(*names) for names in zip(edges["source"], edges["target"], strict=True)]
-    top = leading(edges, n_top, read_excerpt(result, groupby, groups, times).chosen)
+    top = leading(edges, n_top, read_subset(result, groupby, groups, times).chosen)
     top = top.sort_values("probability", kind="stable")
     if transition is None:
         focus = _most_telling(edges[edges["draws"] >= 0], top.index)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from timo_sc._result.excerpt import Excerpt
+from timo_sc._store.subset import Subset
 
 from ._canvas import PALE, Canvas
 from ._text import LEADING, SMALL_SIZE, TICK_SIZE, n_lines, time_text, width_of, wrapped
@@ -27,9 +27,9 @@ class Lanes:
     `edges` is a table of `get.lineage`. `present` marks the types (rows) that are drawn at each time point.
     """
 
-    def __init__(self, edges: pd.DataFrame, excerpt: Excerpt) -> None:
-        present, self.times = _present(edges, excerpt), excerpt.times
-        self.names = present.index[_tree_order(edges, present, excerpt)]
+    def __init__(self, edges: pd.DataFrame, subset: Subset) -> None:
+        present, self.times = _present(edges, subset), subset.times
+        self.names = present.index[_tree_order(edges, present, subset)]
         self.present = present.loc[self.names].to_numpy()
         self._texts = [wrapped(name, _NAME_CHARACTERS) for name in self.names]
         self._size = TICK_SIZE if len(self.names) <= _MANY and width_of(self._texts) < 2.5 else SMALL_SIZE
@@ -71,23 +71,23 @@ class Lanes:
         return starts, self.names.get_indexer(edges["source"]), self.names.get_indexer(edges["target"])
 
 
-def _present(edges: pd.DataFrame, excerpt: Excerpt) -> pd.DataFrame:
+def _present(edges: pd.DataFrame, subset: Subset) -> pd.DataFrame:
     """Mark where each type is drawn: a chosen one wherever it has cells, and any other at the ends of its edges."""
-    names, times = excerpt.counts.index, pd.Index(excerpt.times)
-    present = (excerpt.counts.to_numpy() > 0) & names.isin(excerpt.chosen)[:, None]
+    names, times = subset.counts.index, pd.Index(subset.times)
+    present = (subset.counts.to_numpy() > 0) & names.isin(subset.chosen)[:, None]
     for end in ("source", "target"):
         present[names.get_indexer(edges[end]), times.get_indexer(edges[f"{end}_time"])] = True
     return pd.DataFrame(present, names).loc[present.any(axis=1)]
 
 
-def _tree_order(edges: pd.DataFrame, present: pd.DataFrame, excerpt: Excerpt) -> list[int]:
+def _tree_order(edges: pd.DataFrame, present: pd.DataFrame, subset: Subset) -> list[int]:
     """Put each type beside its main parent. Later children lie nearer, so that no branch crosses an older one."""
     born = present.to_numpy().argmax(axis=1)
     # Of types that appear together, the larger counts as the older. A parent is older, so there is no cycle.
-    oldest_first = np.lexsort((-excerpt.shares.loc[present.index].max(axis=1), born))
+    oldest_first = np.lexsort((-subset.shares.loc[present.index].max(axis=1), born))
     rank = oldest_first.argsort()
     links = pd.DataFrame({end: present.index.get_indexer(edges[end]) for end in ("source", "target")})
-    links["time"], links["share"] = pd.Index(excerpt.times).get_indexer(edges["target_time"]), edges["share"]
+    links["time"], links["share"] = pd.Index(subset.times).get_indexer(edges["target_time"]), edges["share"]
     links = links[rank[links["source"]] < rank[links["target"]]]
     founding = links.sort_values(["time", "share"], ascending=[True, False]).drop_duplicates("target")
     parent = dict(zip(founding["target"], founding["source"], strict=True))

@@ -10,10 +10,10 @@ import numpy as np
 from anndata import AnnData
 
 from timo_sc._core.arrays import Floats
-from timo_sc._input.embedding import Choice, Embedding
-from timo_sc._input.messages import NotFoundError, listing
-from timo_sc._input.storage import is_stored, obsm_keys
-from timo_sc._input.timeline import Timeline
+from timo_sc._data.embedding import Choice, Embedding
+from timo_sc._data.messages import NotFoundError, listing
+from timo_sc._data.storage import is_stored, obsm_keys
+from timo_sc._data.timeline import Timeline
 
 from ._text import column_text
 

@@ -8,10 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
 from timo_sc import get
-from timo_sc._result import colors
-from timo_sc._result.excerpt import read_excerpt
-from timo_sc._result.ranges import read_threshold
-from timo_sc._result.result import Result
+from timo_sc._store import colors
+from timo_sc._store.ranges import read_threshold
+from timo_sc._store.result import Result
+from timo_sc._store.subset import read_subset
 
 from ._canvas import GREY, OUTLINE, legend_above, stroke
 from ._lanes import ALONG, S_CURVE, Lanes
@@ -61,16 +61,16 @@ def lineage(
     >>> ax = tm.pl.lineage(adata, groups="A")
     """
     result = Result(adata, key)
-    excerpt = read_excerpt(result, groupby, groups, span)
-    groups = None if groups is None else excerpt.chosen
+    subset = read_subset(result, groupby, groups, span)
+    groups = None if groups is None else subset.chosen
     edges = get.lineage(
         adata, groupby=groupby, threshold=threshold, groups=groups, direction=direction, span=span, key=key
     )
-    lanes = Lanes(edges, excerpt)
+    lanes = Lanes(edges, subset)
     lanes.widen(min(0.22, 4 / len(lanes.names)))
     canvas = lanes.canvas(ax, column_text(result.params["time_key"]), above=0.35)
     (ax,) = canvas.axes
-    palette = colors.of_types(adata, excerpt.types)
+    palette = colors.of_types(adata, subset.types)
     fills, y = np.array([palette[name] for name in lanes.names]), lanes.centres
 
     starts, sources, targets = lanes.locate(edges)
@@ -90,7 +90,7 @@ def lineage(
             )
         )
     lane, time = np.nonzero(lanes.present)
-    size = 22 if len(excerpt.times) <= 10 and len(lanes.names) <= 30 else 9
+    size = 22 if len(subset.times) <= 10 and len(lanes.names) <= 30 else 9
     ax.scatter(time, y[lane], s=size, c=fills[lane], edgecolors=OUTLINE, linewidths=0.3, zorder=3, gid="types")
 
     entries = [("100% of ancestors", stroke(GREY, _THICKEST)), ("25%", stroke(GREY, _THICKEST / 4))]

@@ -9,10 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba_array
 
 from timo_sc._core.arrays import Floats, group_means
-from timo_sc._input import obs
-from timo_sc._input.messages import InputError, NotFoundError, listing
-from timo_sc._result import colors, store
-from timo_sc._result.metacells import read_metacell_course
+from timo_sc._data import obs
+from timo_sc._data.messages import InputError, NotFoundError, listing
+from timo_sc._store import colors
+from timo_sc._store.layout import recorded_params
+from timo_sc._store.metacell_record import read_metacell_course
 
 from ._canvas import Canvas, dot, legend, legend_labels, legend_size
 from ._layout import point_style, read_layout
@@ -63,7 +64,7 @@ def metacells(
     >>> axes = tm.pl.metacells(adata, 4, "A")
     """
     obs.require_anndata(adata)
-    if groupby is None and (params := store.recorded_params(adata, metacell_key)):
+    if groupby is None and (params := recorded_params(adata, metacell_key)):
         groupby = params["groupby"] or params["population_key"]
     course, labels = read_metacell_course(adata, metacell_key, time_key, groupby, None)
     if (types := course.types) is None:

@@ -15,11 +15,11 @@ from matplotlib.colors import LinearSegmentedColormap, ListedColormap, LogNorm, 
 
 from timo_sc._core.arrays import Floats, Mask
 from timo_sc._core.transport.chain import DIES_OUT
-from timo_sc._input import arguments, obs
-from timo_sc._input.messages import InputError
-from timo_sc._result import colors, store
-from timo_sc._result.fates import read_progeny
-from timo_sc._result.result import Result
+from timo_sc._data import arguments, obs
+from timo_sc._data.messages import InputError
+from timo_sc._store import colors, layout
+from timo_sc._store.fates import read_progeny
+from timo_sc._store.result import Result
 
 from ._canvas import COLORS, PAGE, Canvas, colorbar, dot, legend_labels, legend_size
 from ._growth_scale import growth_ticks
@@ -118,7 +118,7 @@ def over_time(
 
 def _without_descendants(result: Result, color: str, panels: dict[int, Floats]) -> Mask:
     """If `color` is about fates, mark the cells that die out before their time."""
-    of_fates = (store.derived(result.adata, result.key, "columns") or {}).get("fates", ())
+    of_fates = (layout.derived(result.adata, result.key, "columns") or {}).get("fates", ())
     if color not in of_fates or not color.startswith(f"{result.key}_fate_"):
         return np.zeros(result.adata.n_obs, bool)
     stop = max(t for t, panel in panels.items() if not np.isnan(panel).all())

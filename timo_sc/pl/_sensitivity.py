@@ -10,11 +10,11 @@ from matplotlib.axes import Axes
 
 from timo_sc import get
 from timo_sc._core.transport.chain import DIES_OUT
-from timo_sc._input import arguments
-from timo_sc._input.messages import NotFoundError
-from timo_sc._result.excerpt import read_excerpt
-from timo_sc._result.ranges import read_threshold
-from timo_sc._result.result import Result
+from timo_sc._data import arguments
+from timo_sc._data.messages import NotFoundError
+from timo_sc._store.ranges import read_threshold
+from timo_sc._store.result import Result
+from timo_sc._store.subset import read_subset
 
 from ._canvas import COLORS, GREY, Canvas, dot, guide, nothing_to_show, stroke
 from ._forest import MEANING, height_of, leading, name_rows, row_name
@@ -77,17 +77,17 @@ def sensitivity(
     >>> axes = tm.pl.sensitivity(adata)
     """
     n_top, result = arguments.count("n_top", n_top), Result(adata, key)
-    excerpt = read_excerpt(result, groupby, groups, span)
+    subset = read_subset(result, groupby, groups, span)
     edges = get.transition_edges(adata, groupby=groupby, normalize=normalize, key=key)
     if "range_low" not in edges:
         raise NotFoundError(
-            f"There are no ranges for the types in obs[{excerpt.types.key!r}]. Run `tm.tl.sensitivity` on them first."
+            f"There are no ranges for the types in obs[{subset.types.key!r}]. Run `tm.tl.sensitivity` on them first."
         )
-    edges = leading(edges[edges["source_time"].isin(excerpt.times[:-1])], n_top, excerpt.chosen).sort_index(
+    edges = leading(edges[edges["source_time"].isin(subset.times[:-1])], n_top, subset.chosen).sort_index(
         ascending=False
     )
     rates = get.growth(adata, groupby=groupby, key=key)
-    rates = rates[rates["source_time"].isin(excerpt.times[:-1]) & rates["type"].isin(excerpt.chosen)]
+    rates = rates[rates["source_time"].isin(subset.times[:-1]) & rates["type"].isin(subset.chosen)]
     rates = rates.nlargest(n_top, "n_cells").sort_index(ascending=False)
     names = [
         [row_name(row.source, row.target, (row.source_time, row.target_time)) for row in edges.itertuples()],

@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 
 from timo_sc import get
 from timo_sc._core.transport.chain import DIES_OUT, NORMALIZATIONS, Normalize, normalised
-from timo_sc._input import arguments
-from timo_sc._input.messages import InputError
-from timo_sc._result.excerpt import choose, read_excerpt
-from timo_sc._result.result import Result
+from timo_sc._data import arguments
+from timo_sc._data.messages import InputError
+from timo_sc._store.result import Result
+from timo_sc._store.subset import choose, read_subset
 
 from ._canvas import Canvas
 from ._flow import draw_flow
@@ -92,10 +92,10 @@ def transitions(
         if span is not None:
             raise InputError("`span` is for the flow, and `source` and `target` for a heatmap. Give one or the other.")
         return _heatmap(result, (source, target), groupby, groups, normalize, threshold, ax).finish(show)[0]
-    excerpt = read_excerpt(result, groupby, groups, span)
-    groups = None if groups is None else excerpt.chosen
+    subset = read_subset(result, groupby, groups, span)
+    groups = None if groups is None else subset.chosen
     edges = get.lineage(adata, groupby=groupby, threshold=threshold, groups=groups, span=span, key=key)
-    return draw_flow(result, excerpt, edges, ax).finish(show)[0]
+    return draw_flow(result, subset, edges, ax).finish(show)[0]
 
 
 def _heatmap(
@@ -109,14 +109,14 @@ def _heatmap(
 ) -> Canvas:
     joint = get.transitions(result.adata, *ends, groupby=groupby, normalize=None, key=result.key)
     table = pd.DataFrame(normalised(joint.to_numpy(), normalize), joint.index, joint.columns)
-    excerpt = read_excerpt(result, groupby, None, ends)
-    first, last = (point_name(result.params["time_key"], excerpt.times[t]) for t in (0, -1))
-    shares = excerpt.shares.iloc[:, 0].loc[joint.index]
+    subset = read_subset(result, groupby, None, ends)
+    first, last = (point_name(result.params["time_key"], subset.times[t]) for t in (0, -1))
+    shares = subset.shares.iloc[:, 0].loc[joint.index]
     dying = joint.index[joint.sum(axis=1) < DIES_OUT * shares]
 
     rows, columns = fitting(joint, shares)
     if groups is not None:
-        chosen = choose(excerpt.types, groups, joint.index.append(joint.columns).unique(), f"at {first} or {last}")
+        chosen = choose(subset.types, groups, joint.index.append(joint.columns).unique(), f"at {first} or {last}")
         sources, targets = table.index.isin(chosen), table.columns.isin(chosen)
         linked = (normalised(joint.to_numpy(), "target") >= threshold) & np.logical_or.outer(sources, targets)
         linked |= (table.to_numpy() >= threshold) & sources[:, None]

@@ -8,7 +8,7 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 
 from timo_sc import get
-from timo_sc._result.result import Result
+from timo_sc._store.result import Result
 
 from ._canvas import COLORS, GREY, Canvas, dot, guide, legend, legend_size, nothing_to_show
 from ._forest import height_of, name_rows

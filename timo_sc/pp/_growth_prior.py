@@ -9,15 +9,15 @@ from anndata import AnnData
 from scipy.special import expit
 
 from timo_sc._core.arrays import Floats
-from timo_sc._input import arguments, gene_sets, obs
-from timo_sc._input.expression import Expression
-from timo_sc._input.gene_scores import gene_scores
-from timo_sc._input.messages import InputError, Step, listing, warn
-from timo_sc._input.prior import recorded_prior
-from timo_sc._input.timeline import Timeline, storable
-from timo_sc._result.changes import Changes
-from timo_sc._result.metacells import read_times
-from timo_sc._result.store import FORMAT_VERSION
+from timo_sc._data import arguments, gene_sets, obs
+from timo_sc._data.expression import Expression
+from timo_sc._data.gene_scores import gene_scores
+from timo_sc._data.messages import InputError, Step, listing, warn
+from timo_sc._data.prior import recorded_prior
+from timo_sc._data.timeline import Timeline, storable
+from timo_sc._store.changes import Changes
+from timo_sc._store.layout import FORMAT_VERSION
+from timo_sc._store.metacell_record import read_times
 
 # A rate per day rises from 0.3 to 1.7 with the score. Each has the steepness and the midpoint of its logistic curve.
 _LEAST_RATE, _RATE_RANGE = 0.3, 1.4

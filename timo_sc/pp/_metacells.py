@@ -5,17 +5,17 @@ from typing import Any, Literal, get_args
 
 from anndata import AnnData
 
-from timo_sc._core.metacells.partition import Method
-from timo_sc._fit import populations
-from timo_sc._fit.metacells import Recipe
-from timo_sc._input import arguments
-from timo_sc._input.arguments import Seed
-from timo_sc._input.course import Request, read_course
-from timo_sc._input.embedding import Representation
-from timo_sc._input.messages import Step
-from timo_sc._input.space import DEFAULT_WEIGHT
-from timo_sc._result.changes import Changes, check_key
-from timo_sc._result.metacells import builder, record_metacells
+from timo_sc._core.clustering.partition import Method
+from timo_sc._data import arguments
+from timo_sc._data.arguments import Seed
+from timo_sc._data.course import Request, read_course
+from timo_sc._data.embedding import Representation
+from timo_sc._data.messages import Step
+from timo_sc._data.space import DEFAULT_WEIGHT
+from timo_sc._metacells import populations
+from timo_sc._metacells.builder import Recipe
+from timo_sc._store.changes import Changes, check_key
+from timo_sc._store.metacell_record import builder, record_metacells
 
 
 def metacells(

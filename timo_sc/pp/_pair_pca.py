@@ -9,14 +9,14 @@ from anndata import AnnData
 
 from timo_sc._core.arrays import Floats, Ints
 from timo_sc._core.statistics.components import principal_axes
-from timo_sc._input import arguments
-from timo_sc._input.expression import Expression
-from timo_sc._input.messages import InputError, Step
-from timo_sc._input.storage import is_stored
-from timo_sc._input.timeline import storable
-from timo_sc._result import store
-from timo_sc._result.changes import Changes
-from timo_sc._result.metacells import read_times
+from timo_sc._data import arguments
+from timo_sc._data.expression import Expression
+from timo_sc._data.messages import InputError, Step
+from timo_sc._data.storage import is_stored
+from timo_sc._data.timeline import storable
+from timo_sc._store import layout
+from timo_sc._store.changes import Changes
+from timo_sc._store.metacell_record import read_times
 
 
 def pair_pca(
@@ -101,9 +101,9 @@ def pair_pca(
         changes.obsm(key, table)
     params = {"time_key": time_key, "n_comps": n_comps, "n_genes": len(positions), "layer": layer, "use_raw": use_raw}
     entry = {
-        "format_version": store.FORMAT_VERSION,
+        "format_version": layout.FORMAT_VERSION,
         "params": params,
-        "pair_keys": store.texts(keys[pair % 2] for pair in range(n_pairs)),
+        "pair_keys": layout.texts(keys[pair % 2] for pair in range(n_pairs)),
         "time_points": storable(timeline.labels),
     }
     changes.uns(key_added, entry)

@@ -11,17 +11,18 @@ from timo_sc._core.arrays import Floats, Ints, Mask
 from timo_sc._core.statistics import intervals
 from timo_sc._core.statistics.intervals import Bootstrap, Kind
 from timo_sc._core.transport.chain import NORMALIZATIONS, Normalize
-from timo_sc._fit.resampling import Estimates, Resampling
-from timo_sc._input import arguments, obs
-from timo_sc._input.arguments import Seed
-from timo_sc._input.messages import Step, note
-from timo_sc._input.spans import read_spans
-from timo_sc._input.timeline import Span
-from timo_sc._result import resample, signatures, store
-from timo_sc._result.changes import Changes
-from timo_sc._result.intervals import N_KEPT
-from timo_sc._result.result import Result
-from timo_sc._result.transitions import probabilities
+from timo_sc._data import arguments, obs
+from timo_sc._data.arguments import Seed
+from timo_sc._data.messages import Step, note
+from timo_sc._data.spans import read_spans
+from timo_sc._data.timeline import Span
+from timo_sc._inference.bootstrap import Resampler, overlapping
+from timo_sc._inference.replicates import Estimates, Resampling
+from timo_sc._store import layout, signatures
+from timo_sc._store.changes import Changes
+from timo_sc._store.intervals import N_KEPT
+from timo_sc._store.result import Result
+from timo_sc._store.transitions import probabilities
 
 #: Replicates leave out entries of a coupling that are about this small, and so do not resolve such a probability.
 _UNRESOLVED = 1e-5
@@ -100,8 +101,8 @@ def bootstrap(
     result = Result(adata, key)
     types, timeline = result.types(groupby), result.timeline
     pairs, further = list(pairwise(range(len(timeline.labels)))), read_spans(timeline, spans)
-    stretches, seed = resample.stretches(pairs + further), arguments.seed(rng)
-    resampler = resample.Resampler(result, types, sample_key, seed)
+    stretches, seed = overlapping(pairs + further), arguments.seed(rng)
+    resampler = Resampler(result, types, sample_key, seed)
     resampler.check_memory(stretches, n_boot)
     resampler.check_samples(dict(zip(map(str, timeline.labels), timeline.cells, strict=True)))
 
@@ -130,10 +131,10 @@ def bootstrap(
             "seed": seed,
         },
         "types": signatures.describe(result, types),
-        "pairs": store.numbered(entries[pair] for pair in pairs),
+        "pairs": layout.numbered(entries[pair] for pair in pairs),
     }
     if further:
-        stored["spans"] = store.numbered({"first": a, "last": b, **entries[a, b]} for a, b in further)
+        stored["spans"] = layout.numbered({"first": a, "last": b, **entries[a, b]} for a, b in further)
     if resampler.samples is not None:
         stored["samples"] = signatures.describe(result, resampler.samples)
     changes.derived(key, "bootstrap", stored)
@@ -142,7 +143,7 @@ def bootstrap(
 
 
 def _has_fitted_metacells(result: Result) -> bool:
-    built_here = store.metacell_params(result.adata, result.params["metacell_key"]) is not None
+    built_here = layout.metacell_params(result.adata, result.params["metacell_key"]) is not None
     return built_here and any(sizes.max() > 1 for sizes in result.sizes)
 
 

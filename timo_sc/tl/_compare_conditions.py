@@ -7,20 +7,21 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from timo_sc._core import parallel
 from timo_sc._core.arrays import Floats, Ints, divide
 from timo_sc._core.statistics import intervals
 from timo_sc._core.statistics.intervals import Bootstrap
-from timo_sc._fit import parallel
-from timo_sc._fit.resampling import Estimates, Resampling
-from timo_sc._input import arguments, obs
-from timo_sc._input.arguments import Seed
-from timo_sc._input.conditions import Arm, drawn_sets, read_arms, shared_pairs, two_conditions
-from timo_sc._input.messages import Step, note, warn
-from timo_sc._input.timeline import Span
-from timo_sc._result import resample, store, tables
-from timo_sc._result.changes import Changes
-from timo_sc._result.result import Result
-from timo_sc._result.transitions import probabilities
+from timo_sc._data import arguments, obs
+from timo_sc._data.arguments import Seed
+from timo_sc._data.conditions import Arm, drawn_sets, read_arms, shared_pairs, two_conditions
+from timo_sc._data.messages import Step, note, warn
+from timo_sc._data.timeline import Span
+from timo_sc._inference import bootstrap
+from timo_sc._inference.replicates import Estimates, Resampling
+from timo_sc._store import layout, tables
+from timo_sc._store.changes import Changes
+from timo_sc._store.result import Result
+from timo_sc._store.transitions import probabilities
 
 #: The most by which the share of ancestry that clones decide may differ between conditions without a warning.
 _UNEVEN_CLONES = 0.2
@@ -108,10 +109,10 @@ def compare_conditions(
     chosen = two_conditions(labels, conditions, start)
     arms = read_arms(timeline, labels, chosen, start)
     pairs = shared_pairs(timeline, arms, per_pair=result.choice.per_pair)
-    if sample_key is None and (earlier := store.derived(adata, key, "bootstrap")):
+    if sample_key is None and (earlier := layout.derived(adata, key, "bootstrap")):
         sample_key = earlier["params"]["sample_key"]
     seed = arguments.seed(rng)
-    resampler = resample.Resampler(result, types, sample_key, seed)
+    resampler = bootstrap.Resampler(result, types, sample_key, seed)
     resampler.check_memory([[pair] for pair in pairs], n_boot, n_arms=2)
     remedy = "Resample cells with `sample_key=None`, here and in any earlier `tm.tl.bootstrap`."
     resampler.check_samples(drawn_sets(timeline, arms, pairs), remedy)
@@ -144,7 +145,7 @@ def compare_conditions(
     table["pvalue_adj"] = intervals.adjusted(table["pvalue"].to_numpy())
     params = {
         "condition_key": condition_key,
-        "conditions": store.texts(labels.names[chosen]),
+        "conditions": layout.texts(labels.names[chosen]),
         "baseline": None if start is None else str(labels.names[start]),
         "groupby": types.key,
         "sample_key": sample_key,
@@ -177,7 +178,7 @@ class _Fit:
         self.forward_step = 1 / np.maximum(intervals.witnesses(self.n_cells, joint.sum(axis=1), n_late), 0.1)
 
 
-def _posed(resampler: resample.Resampler, pair: Span, arms: list[Arm]) -> list[Resampling]:
+def _posed(resampler: bootstrap.Resampler, pair: Span, arms: list[Arm]) -> list[Resampling]:
     """Pose a pair for each condition, with the scale of cost that it has on all cells."""
     result, (first, last) = resampler.result, pair
     pooled = result.pairs[first] if last == first + 1 else parallel.run_one(result.study.problem(first, last).solve)
@@ -185,7 +186,7 @@ def _posed(resampler: resample.Resampler, pair: Span, arms: list[Arm]) -> list[R
 
 
 def _compare(
-    resampler: resample.Resampler,
+    resampler: bootstrap.Resampler,
     pair: Span,
     posed: list[Resampling],
     draws: list[Estimates],

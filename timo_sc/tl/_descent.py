@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 
 from timo_sc._core.arrays import Floats, totals
 from timo_sc._core.transport.chain import DIES_OUT
-from timo_sc._input import obs, selection
-from timo_sc._input.messages import InputError, Step, warn
-from timo_sc._result.changes import Changes, check_column
-from timo_sc._result.result import Result
+from timo_sc._data import obs, selection
+from timo_sc._data.messages import InputError, Step, warn
+from timo_sc._store.changes import Changes, check_column
+from timo_sc._store.result import Result
 
 
 def descendants(

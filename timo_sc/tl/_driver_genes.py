@@ -11,12 +11,12 @@ from timo_sc._core.arrays import Floats, Ints
 from timo_sc._core.statistics import association
 from timo_sc._core.statistics.intervals import adjusted
 from timo_sc._core.transport.chain import DIES_OUT
-from timo_sc._input import arguments, obs, selection
-from timo_sc._input.expression import Expression
-from timo_sc._input.messages import InputError, Step, listing, warn
-from timo_sc._result import store, tables
-from timo_sc._result.changes import Changes
-from timo_sc._result.result import Result
+from timo_sc._data import arguments, obs, selection
+from timo_sc._data.expression import Expression
+from timo_sc._data.messages import InputError, Step, listing, warn
+from timo_sc._store import layout, tables
+from timo_sc._store.changes import Changes
+from timo_sc._store.result import Result
 
 _COLUMNS = ("score", "effect", "correlation", "pvalue")
 
@@ -129,7 +129,7 @@ def driver_genes(
         )
 
     codes, labellings, extra = _stored_fates(types, wanted)
-    names = store.texts(expression.genes.names[positions])
+    names = layout.texts(expression.genes.names[positions])
     parts = [
         pd.DataFrame({"fate": code, "gene": names, **fit, "pvalue_adj": adjusted(fit["pvalue"])})
         for code, fit in zip(codes, fits, strict=True)
@@ -138,7 +138,7 @@ def driver_genes(
     table = pd.concat(ranked, ignore_index=True).astype({"gene": "category"})
     params = {
         "target": str(timeline.labels[stop]),
-        "source": store.texts(result.time_column(times)),
+        "source": layout.texts(result.time_column(times)),
         "groupby": types.key,
         "layer": layer,
         "use_raw": use_raw,
@@ -182,6 +182,6 @@ def _stored_fates(types: obs.Labels, fates: dict[Any, Ints]) -> tuple[list[int],
     if not any(named_by_user) and all(len(codes) == 1 for codes in fates.values()):
         return [codes[0] for codes in fates.values()], {"types": types}, {}
     # Groups are in no column of obs. A name that the user chose stays, and any other follows those of its members.
-    groups = obs.Labels("", np.zeros_like(types.codes), pd.Index(store.texts(fates)), has_missing=False)
+    groups = obs.Labels("", np.zeros_like(types.codes), pd.Index(layout.texts(fates)), has_missing=False)
     members = [codes[:0] if keep else codes for codes, keep in zip(fates.values(), named_by_user, strict=True)]
-    return list(range(len(fates))), {"types": groups, "members": types}, {"members": store.numbered(members)}
+    return list(range(len(fates))), {"types": groups, "members": types}, {"members": layout.numbered(members)}

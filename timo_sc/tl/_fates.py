@@ -8,13 +8,13 @@ from anndata import AnnData
 from scipy.special import entr
 
 from timo_sc._core.arrays import Floats, Ints
-from timo_sc._input import arguments, obs, selection
-from timo_sc._input.messages import Step, note
-from timo_sc._result import store
-from timo_sc._result.changes import Changes
-from timo_sc._result.fates import fate_columns
-from timo_sc._result.grid import Run, latest_grid, other_runs, own_run
-from timo_sc._result.result import Result
+from timo_sc._data import arguments, obs, selection
+from timo_sc._data.messages import Step, note
+from timo_sc._inference.sensitivity import Run, latest_grid, other_runs, own_run
+from timo_sc._store import layout
+from timo_sc._store.changes import Changes
+from timo_sc._store.fates import fate_columns
+from timo_sc._store.result import Result
 
 _FLOAT32_ABOVE = 20_000_000
 
@@ -111,7 +111,7 @@ def fates(
     table = pd.DataFrame(probabilities.T, columns=fate_columns(key, names, ensemble=ensemble), copy=False)
     changes.columns(key, "fates", columns, table)
     params = {"groupby": types.key, "ensemble": ensemble}
-    changes.derived(key, "fates", {"params": params, "names": store.texts(names)})
+    changes.derived(key, "fates", {"params": params, "names": layout.texts(names)})
     step.finished(f"{len(names)} columns obs['{key}_fate_<type>'], their entropy and obs['{key}_progeny']")
     return changes.commit()
 

@@ -10,12 +10,12 @@ from anndata import AnnData
 from timo_sc._core.arrays import Floats, Ints
 from timo_sc._core.statistics.association import spearman, spearman_of_means
 from timo_sc._core.statistics.intervals import adjusted
-from timo_sc._input import arguments, obs
-from timo_sc._input.expression import Expression
-from timo_sc._input.messages import InputError, Step
-from timo_sc._result import store, tables
-from timo_sc._result.changes import Changes
-from timo_sc._result.result import Result
+from timo_sc._data import arguments, obs
+from timo_sc._data.expression import Expression
+from timo_sc._data.messages import InputError, Step
+from timo_sc._store import layout, tables
+from timo_sc._store.changes import Changes
+from timo_sc._store.result import Result
 
 _VALUES_AT_ONCE = 50_000_000
 
@@ -78,7 +78,7 @@ def growth_genes(
     """
     changes, result = Changes(adata, copy=copy), Result(adata, key)
     arguments.choice("level", level, ("cell", "metacell"))
-    names = list(dict.fromkeys(arguments.several(store.growth_column(key) if growth is None else growth)))
+    names = list(dict.fromkeys(arguments.several(layout.growth_column(key) if growth is None else growth)))
     rates = {name: obs.numbers(adata, name, "growth") for name in names}
     expression = Expression(adata, layer, use_raw, gene_symbols)
     positions = expression.genes.find(genes)
@@ -89,7 +89,7 @@ def growth_genes(
         )
 
     step = Step(f"correlating growth with {len(positions):,} genes")
-    parts, gene_names = [], store.texts(expression.genes.names[positions])
+    parts, gene_names = [], layout.texts(expression.genes.names[positions])
     for name, values in rates.items():
         for time, cells in enumerate(result.timeline.cells[:-1]):
             cells = cells[np.isfinite(values[cells])]
@@ -103,7 +103,7 @@ def growth_genes(
             parts.append(pd.DataFrame({"growth": name, "time": time, "gene": gene_names, **tests}))
     table = pd.concat(parts, ignore_index=True).astype({"growth": "category", "gene": "category"})
     params = {
-        "growth": store.texts(names),
+        "growth": layout.texts(names),
         "level": level,
         "layer": layer,
         "use_raw": use_raw,

@@ -10,17 +10,17 @@ from anndata import AnnData
 
 from timo_sc._core.arrays import Floats
 from timo_sc._core.transport.chain import NORMALIZATIONS, normalised
-from timo_sc._input import arguments, obs
-from timo_sc._input.arguments import Seed
-from timo_sc._input.messages import Step
-from timo_sc._input.spans import read_spans
-from timo_sc._input.timeline import Span
-from timo_sc._result import signatures, store
-from timo_sc._result.changes import Changes
-from timo_sc._result.grid import CONTRARY_PRIOR, N_SEEDS, Run, other_runs, own_run, read_grid
-from timo_sc._result.intervals import read_intervals
-from timo_sc._result.ranges import Range
-from timo_sc._result.result import Result
+from timo_sc._data import arguments, obs
+from timo_sc._data.arguments import Seed
+from timo_sc._data.messages import Step
+from timo_sc._data.spans import read_spans
+from timo_sc._data.timeline import Span
+from timo_sc._inference.sensitivity import CONTRARY_PRIOR, N_SEEDS, Run, other_runs, own_run, read_grid
+from timo_sc._store import layout, signatures
+from timo_sc._store.changes import Changes
+from timo_sc._store.intervals import read_intervals
+from timo_sc._store.ranges import Range
+from timo_sc._store.result import Result
 
 #: A span, and the two keys that a range has within its entry.
 _Name: TypeAlias = tuple[Span, str, str]
@@ -164,7 +164,7 @@ def sensitivity(
     entry = {
         "params": {"groupby": types.key, **asdict(grid), "threshold": threshold},
         "types": signatures.describe(result, types),
-        "spans": store.numbered(entries.values()),
+        "spans": layout.numbered(entries.values()),
         "table": pd.DataFrame(rows).astype({"model": "category", "graining": float}).rename(index=str),
         "labellings": {},
     }

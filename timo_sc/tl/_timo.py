@@ -8,27 +8,29 @@ from anndata import AnnData
 
 from timo_sc._core.arrays import Floats
 from timo_sc._core.transport.model import Model
-from timo_sc._fit.assessment import assess
-from timo_sc._fit.doubts import Doubts
-from timo_sc._fit.feasibility import check_lineage
-from timo_sc._fit.metacells import Recipe
-from timo_sc._fit.pairs import Pair, solve_pairs
-from timo_sc._fit.study import Study
-from timo_sc._input import arguments
-from timo_sc._input.balance import check_modalities, check_space
-from timo_sc._input.clones import read_clones
-from timo_sc._input.course import Request, read_course
-from timo_sc._input.embedding import Representation
-from timo_sc._input.lineage import Edges, read_allowed
-from timo_sc._input.messages import InputError, Step
-from timo_sc._input.model import ModelOptions
-from timo_sc._input.prior import read_prior
-from timo_sc._input.space import DEFAULT_WEIGHT, Space
-from timo_sc._input.timeline import storable
-from timo_sc._result import provision, store
-from timo_sc._result.changes import Changes, check_key
-from timo_sc._result.evidence import fingerprints
-from timo_sc._result.metacells import DEFAULT_KEY, inherited, warn_of_left_out
+from timo_sc._data import arguments
+from timo_sc._data.balance import check_modalities, check_space
+from timo_sc._data.clones import read_clones
+from timo_sc._data.course import Request, read_course
+from timo_sc._data.embedding import Representation
+from timo_sc._data.lineage import Edges, read_allowed
+from timo_sc._data.messages import InputError, Step
+from timo_sc._data.prior import read_prior
+from timo_sc._data.space import DEFAULT_WEIGHT, Space
+from timo_sc._data.timeline import storable
+from timo_sc._metacells.builder import Recipe
+from timo_sc._model.assessment import assess
+from timo_sc._model.diagnostics import Doubts
+from timo_sc._model.fit import Pair, solve_pairs
+from timo_sc._model.lineage import check_lineage
+from timo_sc._model.options import ModelOptions
+from timo_sc._model.study import Study
+from timo_sc._store import layout
+from timo_sc._store.changes import Changes, check_key
+from timo_sc._store.evidence import fingerprints
+from timo_sc._store.metacell_record import DEFAULT_KEY, inherited, warn_of_left_out
+
+from . import _choose_metacells
 
 
 def timo(
@@ -170,9 +172,9 @@ def timo(
     graining = None if graining is None else arguments.within("graining", graining, 1)
     arguments.jobs(n_jobs)
     check_key(adata, key_added, "couplings", inputs=[metacell_key])
-    if prior_growth == store.growth_column(key_added):
+    if prior_growth == layout.growth_column(key_added):
         raise InputError(f"`prior_growth={prior_growth!r}` would be overwritten. Copy it to another column first.")
-    if spatial_key == store.spatial_field(key_added):
+    if spatial_key == layout.spatial_field(key_added):
         raise InputError(f"`spatial_key={spatial_key!r}` would be overwritten. Copy it to another key first.")
 
     step = Step("solving optimal transport")
@@ -186,7 +188,7 @@ def timo(
         spatial_key=spatial_key,
         spatial_weight=spatial_weight,
     )
-    earlier = store.metacell_params(adata, metacell_key) or store.metacell_params(adata, DEFAULT_KEY)
+    earlier = layout.metacell_params(adata, metacell_key) or layout.metacell_params(adata, DEFAULT_KEY)
     course = read_course(adata, request, inherited(earlier))
     if earlier is not None and earlier["automatic"] and time_points is None and course.request.time_points is not None:
         warn_of_left_out(course)
@@ -197,9 +199,9 @@ def timo(
     edges = None
     if lineage is not None and types is not None:
         check_lineage(timeline, types, lineage, prior, resolved)
-        edges = store.texts(types.names)[np.argwhere(lineage)]
+        edges = layout.texts(types.names)[np.argwhere(lineage)]
 
-    metacells = provision.Provision(
+    metacells = _choose_metacells.MetacellChoice(
         course, changes, key_added, metacell_key, Recipe(seed=arguments.seed(0), graining=graining), n_jobs
     )
     metacells.provide(within_types=lineage is not None, with_populations=resolved.uses_populations)
@@ -239,15 +241,15 @@ def timo(
     index, growth = partition.column(timeline, adata.n_obs), np.full(adata.n_obs, np.nan)
     for cells, codes, assessment in zip(timeline.cells, partition.codes, assessments, strict=False):
         growth[cells] = assessment.growth[codes]
-    names = [store.texts(names) for names in partition.names]
-    record = store.Record(params, storable(timeline.labels), names, pairs, fingerprints(study, index, populations))
+    names = [layout.texts(names) for names in partition.names]
+    record = layout.Record(params, storable(timeline.labels), names, pairs, fingerprints(study, index, populations))
     changes.components(course.embedding.computed)
     changes.couplings(key_added, record, index, growth)
     if metacells.own_columns:
         changes.columns(key_added, "metacells", metacells.own_columns)
     if course.space is not None:
-        changes.obsm(store.spatial_field(key_added), _aligned(course.space, study, pairs, adata.n_obs))
-    step.finished(f"obs[{store.growth_column(key_added)!r}] and uns[{key_added!r}]")
+        changes.obsm(layout.spatial_field(key_added), _aligned(course.space, study, pairs, adata.n_obs))
+    step.finished(f"obs[{layout.growth_column(key_added)!r}] and uns[{key_added!r}]")
     return changes.commit()
 
 

@@ -9,18 +9,19 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from timo_sc._fit.held_out_clones import HeldOutClones
-from timo_sc._fit.held_out_times import HeldOutTimes
-from timo_sc._fit.pairs import solve_pairs
-from timo_sc._fit.study import Study
-from timo_sc._input import arguments, obs
-from timo_sc._input.arguments import Seed
-from timo_sc._input.clones import for_scoring, read_clones
-from timo_sc._input.course import check_size
-from timo_sc._input.messages import InputError, Step, note, warn
-from timo_sc._result import signatures, tables, variants
-from timo_sc._result.changes import Changes
-from timo_sc._result.result import Result
+from timo_sc._data import arguments, obs
+from timo_sc._data.arguments import Seed
+from timo_sc._data.clones import for_scoring, read_clones
+from timo_sc._data.course import check_size
+from timo_sc._data.messages import InputError, Step, note, warn
+from timo_sc._inference import variants
+from timo_sc._inference.held_out_clones import HeldOutClones
+from timo_sc._inference.held_out_times import HeldOutTimes
+from timo_sc._model.fit import solve_pairs
+from timo_sc._model.study import Study
+from timo_sc._store import signatures, tables
+from timo_sc._store.changes import Changes
+from timo_sc._store.result import Result
 
 
 def validate(

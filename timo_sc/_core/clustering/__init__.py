@@ -1,0 +1,1 @@
+"""Grouping points: neighbours, k-means, archetypes and communities."""

@@ -1,1 +1,0 @@
-"""Dividing cells into metacells and populations."""

@@ -1,1 +1,0 @@
-"""From a checked course to metacells, pair problems and replicates, and running those as tasks. No AnnData."""

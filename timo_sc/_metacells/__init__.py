@@ -1,0 +1,1 @@
+"""From a course to its metacells, and to the populations that stand in for cell types."""

@@ -1,0 +1,1 @@
+"""`fit(course, model)` and its parts: maturity, clones, known lineage, space, and the table of diagnostics."""

@@ -1,0 +1,76 @@
+"""One time point of a pair problem: its cells, and what they add up to in each metacell."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from timo_sc._core.arrays import Floats, Ints, group_means, totals
+from timo_sc._core.jit import compiled
+from timo_sc._core.transport.solver import Marginal
+
+
+@dataclass(frozen=True, kw_only=True)
+class Snapshot:
+    """Cells with all that is known of them. `population` is by metacell, and everything else by cell.
+
+    `cells` are positions in the user's object, by which any other label can be looked up. A cell counts as often
+    as its weight says, or once without `weights`; a metacell may be left empty.
+    """
+
+    cells: Ints
+    points: Floats
+    metacell: Ints
+    population: Ints
+    prior: Floats | None = None
+    positions: Floats | None = None
+    clones: sparse.csr_array | None = None
+    weights: Floats | None = None
+
+    @property
+    def n_metacells(self) -> int:
+        """The number of metacells, empty ones included."""
+        return len(self.population)
+
+    @cached_property
+    def sizes(self) -> Floats:
+        """The number of cells in each metacell."""
+        return totals(self.metacell, self.weights, self.n_metacells)
+
+    @cached_property
+    def marginal(self) -> Marginal:
+        """The metacells as the solver takes them."""
+        mass = self.sizes
+        if self.prior is not None:
+            expected = self.prior if self.weights is None else self.prior * self.weights
+            mass = totals(self.metacell, expected, self.n_metacells) if expected.any() else mass
+        return Marginal(self.means(self.points), mass / mass.sum(), self.sizes / self.sizes.sum(), self.population)
+
+    def means(self, values: Floats) -> Floats:
+        """Average rows of the cells by metacell. An empty one gets 0."""
+        if self.weights is None:
+            return group_means(values, self.metacell, self.n_metacells)
+        sums = _weighted_sums(values, self.weights, self.metacell, self.n_metacells)
+        return np.asarray(sums / np.where(self.sizes > 0, self.sizes, 1)[:, None])
+
+    def take(self, rows: Ints) -> Snapshot:
+        """Keep some cells, in this order."""
+        by_cell = {
+            name: getattr(self, name)
+            for name in ("cells", "points", "metacell", "prior", "positions", "clones", "weights")
+        }
+        return replace(self, **{name: values[rows] for name, values in by_cell.items() if values is not None})
+
+
+@compiled
+def _weighted_sums(values: Floats, weights: Floats, labels: Ints, n_labels: int) -> Floats:
+    """Sum weighted rows by label in float64, without a float64 copy of the rows."""
+    sums = np.zeros((n_labels, values.shape[1]))
+    for cell in range(len(values)):
+        total, row, weight = sums[labels[cell]], values[cell], weights[cell]
+        for axis in range(len(row)):
+            total[axis] += weight * row[axis]
+    return sums

@@ -1,0 +1,132 @@
+"""Metacells in an AnnData: building and recording them, and reading the course that they belong to."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from timo_sc._core.arrays import Ints, scrambled
+from timo_sc._data import obs
+from timo_sc._data.course import Course, Request, read_course
+from timo_sc._data.messages import NotFoundError, listing, note, warn
+from timo_sc._data.timeline import Timeline, time_codes
+from timo_sc._metacells.builder import Builder, Recipe
+from timo_sc._metacells.grouping import Partition
+
+from . import layout
+from .changes import Changes
+
+DEFAULT_KEY = "metacell"
+
+
+def builder(course: Course, n_jobs: int | None) -> Builder:
+    """Make the builder of a course's metacells."""
+    return Builder(course.timeline, course.embedding, course.space, course.types, course.adata.n_obs, n_jobs)
+
+
+def metacell_column(course: Course, partition: Partition) -> pd.Categorical:
+    """Label each cell by its metacell. A name may recur at several time points."""
+    codes, names = pd.factorize(np.concatenate([layout.texts(names) for names in partition.names]))
+    return pd.Categorical.from_codes(
+        np.append(codes, -1)[partition.column(course.timeline, course.adata.n_obs)], list(names)
+    )
+
+
+def found_populations(key: str, codes: Ints) -> tuple[obs.Labels, pd.Categorical]:
+    """Name the populations that were found in the data: as labels, and as the column `key`."""
+    names = [f"population {i + 1}" for i in range(codes.max() + 1)]
+    note(f"no `groupby`: using {len(names)} populations found in the data instead, see obs[{key!r}]")
+    column = pd.Categorical.from_codes(codes, names)
+    return obs.as_labels(pd.Series(column), key), column
+
+
+def record_metacells(
+    course: Course,
+    changes: Changes,
+    key: str,
+    recipe: Recipe,
+    partition: Partition,
+    found: Ints | None,
+    *,
+    automatic: bool,
+) -> obs.Labels | None:
+    """Note metacells in `changes`, and give the populations that were `found` with them.
+
+    `automatic` ones were built by `tl.timo` for itself. It may replace them, so their record says how to know them.
+    """
+    columns, populations = {key: metacell_column(course, partition)}, None
+    if found is not None:
+        populations, columns[layout.population_column(key)] = found_populations(layout.population_column(key), found)
+    params: dict[str, Any] = {
+        **course.params,
+        **asdict(recipe),
+        "population_key": None if populations is None else populations.key,
+        "automatic": automatic,
+        "n_cells": sum(map(len, course.timeline.cells)),
+    }
+    if automatic:
+        params["prefixes"] = layout.texts(course.timeline.labels)
+        params["sizes"] = np.sort(np.concatenate(partition.sizes))
+        params["digest"] = digest(course)
+    changes.components(course.embedding.computed)
+    changes.metacells(key, columns, params)
+    return populations
+
+
+def digest(course: Course) -> float:
+    """Sum up all that metacells are built from, whatever the order of the cells."""
+    total = 0.0
+    for time, cells in enumerate(course.timeline.cells):
+        sums = np.einsum("ij->i", course.embedding.at(time)).astype(np.float32)
+        if course.space is not None:
+            sums += course.space.weight * np.square(course.space.positions[time]).sum(axis=1).round(3)
+        kinds = 0 if course.types is None else course.types.codes[cells].astype(np.int64) + 1
+        total += scrambled(sums.view(np.uint32).astype(np.int64) + (np.int64(time * 4_096 + kinds) << 32)).sum()
+    return float(total)
+
+
+def inherited(params: Mapping[str, Any] | None) -> Mapping[str, Any] | None:
+    """Give what a later call takes over from the record of some metacells. Space must be asked for on purpose."""
+    return {**params, "spatial_key": None} if params is not None and params.get("automatic") else params
+
+
+def read_metacell_course(
+    adata: AnnData, metacell_key: str, time_key: str | None, groupby: str | None, use_rep: Any
+) -> tuple[Course, obs.Labels]:
+    """Read a course that has metacells, whether or not it has been solved."""
+    obs.require_anndata(adata)
+    if not obs.has_column(adata, metacell_key):
+        raise NotFoundError(f"There is no obs[{metacell_key!r}]. Run `tm.pp.metacells` first, or pass `metacell_key=`.")
+    earlier = layout.recorded_params(adata, metacell_key)
+    request = Request(time_key=time_key, groupby=groupby, use_rep=use_rep)
+    if earlier is None:
+        course = read_course(adata, request)
+    else:
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # the earlier step gave them
+            course = read_course(adata, request, {**earlier, "spatial_key": None})
+    return course, obs.labels(adata, metacell_key, "metacell_key")
+
+
+def read_times(adata: AnnData, time_key: str | None, time_points: Sequence[Any] | None) -> tuple[str, Timeline]:
+    """Give the time column and the time points that `tl.timo` would use with these arguments."""
+    earlier = layout.metacell_params(adata, DEFAULT_KEY)
+    request = Request(time_key=time_key, time_points=time_points)
+    course = read_course(adata, request, None if earlier is None else {**earlier, "spatial_key": None})
+    return course.time_key, course.timeline
+
+
+def warn_of_left_out(course: Course) -> None:
+    """Say so if time points that were taken over from an earlier call leave out others that could be used."""
+    present = time_codes(obs.column(course.adata, course.time_key, "time_key"))[1]
+    left_out = [label for label in present if label not in course.timeline.labels]
+    if any(map(str.isdigit, str(left_out))):  # a stray name such as "mixed" is rightly left out
+        warn(
+            f"As in the call before, only the time points {listing(course.timeline.labels)} are used, which leaves "
+            f"out {listing(left_out)}. Pass `time_points=` to choose them yourself."
+        )
