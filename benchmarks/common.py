@@ -18,7 +18,9 @@ import scanpy as sc
 
 RESULTS = Path(__file__).parent / "results"
 REAL_DATA = Path(os.environ.get("TIMO_SC_TEST_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
-RELEASE = "ad7162d"  # the commit of version 0.1.0
+RELEASE = "7e803af"  # the commit of version 0.2.0
+#: The limits that this run has missed.
+MISSED = []
 
 
 def quiet():
@@ -84,6 +86,13 @@ def report(name, table):
     RESULTS.mkdir(exist_ok=True)
     table.to_csv(RESULTS / f"{name}.csv", index=False)
     print(f"\n## {name}\n\n{table.to_string(index=False, float_format='{:.3g}'.format)}", flush=True)
+
+
+def require(condition, text):
+    """Note a limit that is missed. The run goes on, and fails at its end."""
+    if not condition:
+        MISSED.append(text)
+        print(f"MISSED: {text}", flush=True)
 
 
 def save(name, axes):

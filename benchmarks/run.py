@@ -34,3 +34,5 @@ if __name__ == "__main__":
     for name in names:
         for function in choices[name]:
             function()
+    if common.MISSED:
+        raise SystemExit("These limits were missed:\n" + "\n".join(common.MISSED))

@@ -1,6 +1,6 @@
 """Time courses whose ancestry and growth are known, and the scores of an estimate against them.
 
->>> truth = embryo()  # or barcoded(), simulated(), continuum(), fan()
+>>> truth = embryo()  # or tree(), blastocyst(), barcoded(), simulated(), continuum(), fan(), selection()
 >>> tm.tl.timo(truth.adata, **truth.arguments, groupby=truth.groupby)
 >>> truth.scores(truth.adata)
 """
@@ -11,6 +11,7 @@ from itertools import combinations, pairwise
 import landscape
 import numpy as np
 import pandas as pd
+import trees
 from anndata import AnnData
 from common import load
 
@@ -71,18 +72,34 @@ class Truth:
         return float(np.mean(errors))
 
 
+def tree(seed=0, n_cells=1_500, n_times=4, barcoded=1.0, marked=3):
+    """A random tree of trees.py, with a table for any two days, `obs["clone"]` and `obsm["true_fates"]`."""
+    adata, tables = trees.course(seed, n_cells, n_times, barcoded, marked)
+    tables = {pair: _joint(table) for pair, table in tables.items()}
+    return Truth(adata, "day", "cell_type", "X_pca", tables, growth_by_type=True)
+
+
 def embryo():
-    """The filmed embryo, in which each cell names its ancestor. There is a table for any two windows."""
-    adata = load("murray2012_embryo")
+    """The filmed worm embryo."""
+    return _filmed(load("murray2012_embryo"), "window", "X_pca")
+
+
+def blastocyst():
+    """Filmed mouse blastocysts, whose founders hardly differ in growth."""
+    return _filmed(load("saiz2020_blastocyst"), "hour", "X_features")
+
+
+def _filmed(adata, time_key, use_rep):
+    """Cells that each name their ancestor. There is a table for any two time points."""
     obs = adata.obs
-    obs["true_growth_rate"] = _relative(obs["descendants"], obs["window"])
-    windows, tables = sorted(obs["window"].unique().tolist()), {}
-    for steps, late in enumerate(windows):
-        cells = ancestors = obs[obs["window"] == late]
-        for early in reversed(windows[:steps]):
+    obs["true_growth_rate"] = _relative(obs["descendants"], obs[time_key])
+    times, tables = sorted(obs[time_key].unique().tolist()), {}
+    for steps, late in enumerate(times):
+        cells = ancestors = obs[obs[time_key] == late]
+        for early in reversed(times[:steps]):
             ancestors = obs.loc[ancestors["ancestor"].astype(str)]
             tables[early, late] = _joint(pd.crosstab(ancestors["founder"].to_numpy(), cells["founder"].to_numpy()))
-    return Truth(adata, "window", "founder", "X_pca", tables, growth_by_type=True)
+    return Truth(adata, time_key, "founder", use_rep, tables, growth_by_type=True)
 
 
 def barcoded(clones=None, n_cells=None, seed=0):
@@ -156,6 +173,27 @@ def fan(n_cells=800, noise=0.5, seed=0):
             "true_growth_rate": growth[lineage] if day < 4 else np.nan,
         }
         frames.append(pd.DataFrame(columns))
+        blocks.append(points)
+        tables |= {(early, day): pd.DataFrame(np.diag(shares), names, names) for early in range(day)}
+        shares = shares * growth
+    adata = AnnData(obs=pd.concat(frames, ignore_index=True).rename(index=str), obsm={"X_pca": np.vstack(blocks)})
+    return Truth(adata, "day", "cell_type", "X_pca", tables, growth_by_type=False)
+
+
+def selection(fold=3.0, n_cells=1_000, seed=0):
+    """A resistant type outgrows its sensitive neighbour `fold` times in each interval, and no cell converts."""
+    rng = np.random.default_rng(seed)
+    names, centres = ["sensitive", "resistant", "bystander"], np.array([[0, 0], [6, 0], [0, 14]])
+    factors, shares = np.array([1, fold, np.sqrt(fold)]), np.array([0.7, 0.1, 0.2])
+    frames, blocks, tables = [], [], {}
+    for day in range(4):
+        kind, points = rng.choice(3, n_cells, p=shares), rng.normal(size=(n_cells, 20))
+        points[:, :2] += centres[kind]
+        growth = factors / (shares @ factors)
+        rates = growth[kind] if day < 3 else np.nan
+        frames.append(
+            pd.DataFrame({"day": day, "cell_type": pd.Categorical.from_codes(kind, names), "true_growth_rate": rates})
+        )
         blocks.append(points)
         tables |= {(early, day): pd.DataFrame(np.diag(shares), names, names) for early in range(day)}
         shares = shares * growth
