@@ -7,6 +7,7 @@ from helpers import blobs, doubts_ignored, said, small, solved
 from scipy import sparse
 
 import timo_sc as tm
+from timo_sc._model.pair import pose
 from timo_sc._store.result import Result
 
 
@@ -106,17 +107,18 @@ def test_a_pair_without_a_shared_clone_is_left_to_transport():
 
 
 def test_weights_count_like_cells_and_may_empty_a_metacell():
-    problem = Result(solved(crossed(), clone_key="clone"), "timo").study.problem(0, 1)
+    result = Result(solved(crossed(), clone_key="clone"), "timo")
+    problem = pose(result.course, result.model, 0, 1, with_points=True)
     source, target = problem.source, problem.target
     weights = [(side.metacell != 1) * (1.0 + side.clones.indices % 2) for side in (source, target)]
     weighted = problem.reweighted(*weights)
     copies = [
         side.take(np.repeat(np.arange(180), n.astype(int))) for side, n in zip((source, target), weights, strict=True)
     ]
-    coupling = weighted.solve().coupling.toarray()
+    coupling = weighted.solve().matrix.toarray()
     np.testing.assert_allclose(coupling.sum(axis=0), weighted.target.marginal.shares, atol=1e-12)
     assert not coupling[1].any()
-    expected = replace(problem, source=copies[0], target=copies[1]).solve().coupling.toarray()
+    expected = replace(problem, source=copies[0], target=copies[1]).solve().matrix.toarray()
     np.testing.assert_allclose(coupling, expected, atol=1e-8)
 
 

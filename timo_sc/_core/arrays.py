@@ -75,7 +75,7 @@ def divide(numerator: Floats | Ints, denominator: Floats | Ints | float) -> Floa
         return np.where(denominator == 0, np.nan, numerator / denominator)
 
 
-def reciprocal(values: Floats) -> Floats:
+def reciprocal(values: Floats | Ints) -> Floats:
     """Give 1 / x of numbers that are not negative, and 0 for 0."""
     return np.asarray(np.divide(1, values, out=np.zeros(len(values)), where=values > 0))
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from timo_sc._core.arrays import Floats, Ints
-from timo_sc._core.statistics.spread import total_variance
+from timo_sc._core.spread import total_variance
 from timo_sc._core.transport.measures import far_cells
 
 from .embedding import Embedding

@@ -11,7 +11,7 @@ import numpy as np
 from anndata import AnnData
 
 from timo_sc._core.arrays import Floats, Ints
-from timo_sc._core.statistics.spread import total_variance
+from timo_sc._core.spread import total_variance
 
 from . import arguments
 from .components import DEFAULT_KEY, principal_components, stored_components

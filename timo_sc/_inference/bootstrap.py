@@ -18,11 +18,12 @@ from timo_sc._core.transport.alignment import frame_of
 from timo_sc._data import memory, obs
 from timo_sc._data.clones import dominant_clone
 from timo_sc._data.conditions import Arm
+from timo_sc._data.course import Course
 from timo_sc._data.messages import InputError, listing, warn
 from timo_sc._data.timeline import Span
-from timo_sc._model.pair import PairProblem, Solution
+from timo_sc._model.fit import Fit
+from timo_sc._model.pair import Pair, PairProblem, pose
 from timo_sc._model.snapshot import Snapshot
-from timo_sc._store.result import Result
 
 from .draws import Groups, Units, clone_groups
 from .replicates import Census, Estimates, Resampling, SolvedPair
@@ -37,9 +38,8 @@ _PER_DRAW, _PER_ENTRY = 48, 160
 class Resampler:
     """The cells behind a result, ready to be drawn again."""
 
-    def __init__(self, result: Result, types: obs.Labels, sample_key: str | None, seed: int) -> None:
-        self.result, self.types, self.study, self._seed = result, types, result.study, seed
-        self.samples = None if sample_key is None else obs.labels(result.adata, sample_key, "sample_key")
+    def __init__(self, course: Course, result: Fit, types: obs.Labels, samples: obs.Labels | None, seed: int) -> None:
+        self.course, self.result, self.types, self.samples, self._seed = course, result, types, samples, seed
         self._orders: dict[int, Ints] = {}
         self._in_one_sample: list[str] = []
         self._left_out: dict[str, list[str]] = defaultdict(list)
@@ -94,23 +94,23 @@ class Resampler:
         """List the types of a time point, in the order of the rows or columns of its estimates."""
         return self.types.present(self.result.timeline.cells[time])
 
-    def course(self, spans: list[Span]) -> Resampling:
+    def stretch(self, spans: list[Span]) -> Resampling:
         """Pose the consecutive pairs that some spans cover, on all cells."""
         times = range(min(first for first, _ in spans), max(last for _, last in spans) + 1)
         censuses, steps = {}, []
         for first, last in pairwise(times):
-            problem = self.study.problem(first, last)
+            problem = pose(self.course, self.result.model, first, last, with_points=True)
             source, target = problem.source.take(self._order(first)), problem.target.take(self._order(last))
             for time, side in ((first, source), (last, target)):
                 if time not in censuses:
                     censuses[time] = self._census(time, side, None)
-            steps.append(_step(replace(problem, source=source, target=target), self.result.pairs[first].solution))
+            steps.append(_step(replace(problem, source=source, target=target), self.result.pairs[first]))
         within = [(first - times[0], last - times[0]) for first, last in spans]
         return self._noted(Resampling(list(censuses.values()), steps, within), times)
 
     def condition(self, first: int, last: int, arm: Arm, divisor: float) -> Resampling:
         """Pose two time points as if the object held only the cells of one arm, with the given scale of cost."""
-        problem = self.study.problem(first, last)
+        problem = pose(self.course, self.result.model, first, last, with_points=True)
         source, target = self._of_arm(first, problem.source, arm), self._of_arm(last, problem.target, arm)
         problem = replace(problem, source=source, target=target, model=replace(problem.model, scale_cost=divisor))
         censuses = [self._census(first, source, arm), self._census(last, target, arm)]
@@ -138,8 +138,8 @@ class Resampler:
                 "shows how they vary between samples, so their calibrated intervals and tests rule nothing out, and "
                 "the classical intervals are far too narrow. Resample cells to describe that one sample."
             )
-        clones = self.study.clones
-        if clones is not None and self.units == "clones" and (found := dominant_clone(clones, self.study.timeline)):
+        clones = self.course.clones
+        if clones is not None and self.units == "clones" and (found := dominant_clone(clones, self.course.timeline)):
             warn(f"{found[1]} It is resampled as one, which makes the intervals wide.")
         if failed := self._left_out["unconverged"]:
             warn(
@@ -156,7 +156,7 @@ class Resampler:
     def _order(self, time: int) -> Ints:
         """Sort the cells of a time point, so that a seed gives the same replicates whatever order they came in."""
         if time not in self._orders:
-            self._orders[time] = order_by_label(self.study.embedding.at(time), self.study.codes[time])
+            self._orders[time] = order_by_label(self.course.embedding.at(time), self.course.codes[time])
         return self._orders[time]
 
     def _of_arm(self, time: int, side: Snapshot, arm: Arm) -> Snapshot:
@@ -165,19 +165,19 @@ class Resampler:
         if side.positions is not None:  # each condition has its own section
             centre, radius = frame_of(side.positions)
             side = replace(side, positions=(side.positions - centre) / radius)
-        if self.study.populations is None:
+        if self.course.populations is None:
             return side
         # A mixed metacell belongs to the commonest population among the cells that are left.
-        return replace(side, population=commonest(side.metacell, self.study.populations[side.cells], side.n_metacells))
+        return replace(side, population=commonest(side.metacell, self.course.populations[side.cells], side.n_metacells))
 
     @cached_property
     def _clones(self) -> Ints | None:
         """The clone of each cell of the object, numbered through the course."""
-        if self.study.clones is None or not self.study.clones.nnz:
+        if self.course.clones is None or not self.course.clones.nnz:
             return None
         cells = np.concatenate([cells[self._order(time)] for time, cells in enumerate(self.result.timeline.cells)])
-        groups = np.full(self.study.clones.shape[0], -1)
-        groups[cells] = clone_groups(self.study.clones[cells])
+        groups = np.full(self.course.clones.shape[0], -1)
+        groups[cells] = clone_groups(self.course.clones[cells])
         return groups if groups.max() > 0 else None
 
     def _census(self, time: int, side: Snapshot, arm: Arm | None) -> Census:
@@ -223,6 +223,6 @@ def overlapping(spans: Sequence[Span]) -> list[list[Span]]:
     return groups
 
 
-def _step(problem: PairProblem, solution: Solution) -> SolvedPair:
+def _step(problem: PairProblem, solution: Pair) -> SolvedPair:
     problem = replace(problem, model=replace(problem.model, tol=max(problem.model.tol, _REPLICATE_TOL)))
     return SolvedPair(problem, solution, parallel.run_one(partial(problem.refitter, solution)))

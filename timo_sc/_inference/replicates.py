@@ -14,7 +14,7 @@ from timo_sc._core.arrays import Floats, Ints, Mask, cross_count, divide, indica
 from timo_sc._core.transport.chain import Normalize
 from timo_sc._core.transport.refit import Refitter
 from timo_sc._data.timeline import Span
-from timo_sc._model.pair import PairProblem, Solution
+from timo_sc._model.pair import Pair, PairProblem
 from timo_sc._model.snapshot import Snapshot
 
 from .draws import Units
@@ -89,7 +89,7 @@ class SolvedPair:
     """A pair to resample, with the solution that each replicate starts from."""
 
     problem: PairProblem
-    solution: Solution
+    solution: Pair
     refitter: Refitter | None
 
 
@@ -159,16 +159,16 @@ class Resampling:
             rows.append(self._tabulate(problems, solutions))
         return self._stacked(rows)
 
-    def _tabulate(self, problems: list[PairProblem], solutions: list[Solution]) -> list[Estimates]:
+    def _tabulate(self, problems: list[PairProblem], solutions: list[Pair]) -> list[Estimates]:
         sides = [*(problem.source for problem in problems), problems[-1].target]
         compositions = [census.composition(side) for census, side in zip(self.times, sides, strict=True)]
         rows = []
         for first, last in self.spans:
             (early, source_shares), (late, target_shares) = compositions[first], compositions[last]
-            mass = early.T.tocsr() @ solutions[first].coupling
+            mass = early.T.tocsr() @ solutions[first].matrix
             for side, solution in zip(sides[first + 1 : last], solutions[first + 1 : last], strict=True):
                 mass.data *= side.sizes.sum() / side.sizes[mass.indices]
-                mass = mass @ solution.coupling
+                mass = mass @ solution.matrix
             joint = mass @ late
             sources = np.repeat(np.arange(len(source_shares)), np.diff(joint.indptr))
             flat = sparse.csr_array(
@@ -178,7 +178,7 @@ class Resampling:
             source_mass = totals(sources, joint.data, len(source_shares))
             growth: Floats = np.empty(0)
             if last == first + 1:
-                coupling, sizes = solutions[first].coupling, sides[first].sizes
+                coupling, sizes = solutions[first].matrix, sides[first].sizes
                 growth = divide(coupling @ np.full(coupling.shape[1], sizes.sum()), sizes)
             used = solutions[first:last]
             rows.append(
@@ -189,7 +189,7 @@ class Resampling:
                     type_growth=divide(source_mass, source_shares)[None],
                     metacell_growth=growth[None],
                     n_empty=np.array([sum(np.count_nonzero(side.sizes == 0) for side in sides[first : last + 1])]),
-                    posed=np.array([all(solution.coupling.nnz for solution in used)]),
+                    posed=np.array([all(solution.matrix.nnz for solution in used)]),
                     converged=np.array([all(solution.converged for solution in used)]),
                 )
             )

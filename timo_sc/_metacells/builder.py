@@ -9,9 +9,10 @@ import pandas as pd
 
 from timo_sc._core.arrays import Floats, Ints
 from timo_sc._core.clustering.partition import Method
-from timo_sc._core.statistics.spread import total_variance
+from timo_sc._core.spread import total_variance
 from timo_sc._core.transport import alignment
 from timo_sc._data import obs
+from timo_sc._data.course import Course
 from timo_sc._data.embedding import Embedding
 from timo_sc._data.space import Space
 from timo_sc._data.timeline import Timeline
@@ -34,22 +35,20 @@ class Recipe:
 class Builder:
     """The cells to build metacells of."""
 
-    timeline: Timeline
-    embedding: Embedding
-    space: Space | None
-    types: obs.Labels | None
-    n_cells: int
+    course: Course
     n_jobs: int | None
 
     def build(self, recipe: Recipe) -> tuple[Partition, Ints | None]:
         """Build metacells. Also give each cell's population (-1 if left out), where those were found in the data."""
-        groups, population_of = self._groups(recipe, self.types)
-        points: grouping.Points = self.embedding if self.space is None else _InSpace(self.embedding, self.space)
+        groups, population_of = self._groups(recipe, self.course.types)
+        points: grouping.Points = (
+            self.course.embedding if self.course.space is None else _InSpace(self.course.embedding, self.course.space)
+        )
         within = groups
-        if self.space is not None and population_of is not None:
+        if self.course.space is not None and population_of is not None:
             # Communities cut a population by expression alone, and small ones would span the whole tissue.
             within = [population_of[group] for group in groups]
-        partition = self._within(self.timeline, points, within, recipe)
+        partition = self._within(self.course.timeline, points, within, recipe)
         return partition, None if population_of is None else self._by_cell(groups, population_of)
 
     def populations(self, seed: int) -> Ints:
@@ -60,14 +59,14 @@ class Builder:
 
     def divided(self, given: Partition, loose: list[Ints], recipe: Recipe, *, by_type: bool) -> Partition:
         """Give each time point's `loose` cells metacells of their own and, `by_type`, split those of mixed types."""
-        kinds = np.zeros(self.n_cells, np.int32) if self.types is None else self.types.codes
+        kinds = np.zeros(self.course.n_cells, np.int32) if self.course.types is None else self.course.types.codes
         codes: list[Ints] = []
         names = []
-        for time, (cells, rows) in enumerate(zip(self.timeline.cells, loose, strict=True)):
+        for time, (cells, rows) in enumerate(zip(self.course.timeline.cells, loose, strict=True)):
             part = kinds[cells].astype(np.int64) if by_type else np.zeros(len(cells), np.int64)
             if len(rows):
-                own = _Subset(self.embedding, time, rows)
-                times = Timeline([self.timeline.labels[time]], [cells[rows]])
+                own = _Subset(self.course.embedding, time, rows)
+                times = Timeline([self.course.timeline.labels[time]], [cells[rows]])
                 part[rows] = self._within(times, own, [kinds[cells[rows]]], recipe).codes[0]
             n_parts = part.max() + 1
             combined, code = np.unique(given.codes[time].astype(np.int64) * n_parts + part, return_inverse=True)
@@ -76,14 +75,16 @@ class Builder:
         return Partition(codes, names)
 
     def _groups(self, recipe: Recipe, types: obs.Labels | None) -> tuple[list[Ints], Ints | None]:
-        return populations.groups(self.timeline, self.embedding, types, recipe.resolution, recipe.seed, self.n_jobs)
+        return populations.groups(
+            self.course.timeline, self.course.embedding, types, recipe.resolution, recipe.seed, self.n_jobs
+        )
 
     def _within(self, timeline: Timeline, points: grouping.Points, groups: list[Ints], recipe: Recipe) -> Partition:
         return grouping.build(
             timeline,
             points,
             groups,
-            are_types=self.types is not None,
+            are_types=self.course.types is not None,
             graining=recipe.graining,
             method=recipe.method,
             seed=recipe.seed,
@@ -91,8 +92,8 @@ class Builder:
         )
 
     def _by_cell(self, groups: list[Ints], population_of: Ints) -> Ints:
-        found = np.full(self.n_cells, -1, np.int32)
-        for cells, group in zip(self.timeline.cells, groups, strict=True):
+        found = np.full(self.course.n_cells, -1, np.int32)
+        for cells, group in zip(self.course.timeline.cells, groups, strict=True):
             found[cells] = population_of[group]
         return found
 

@@ -1,118 +1,131 @@
-"""Solving the consecutive pairs of a course."""
+"""`fit(course, model)`: the couplings of a whole course, and what follows from them by type."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
 
 from timo_sc._core import parallel
-from timo_sc._core.arrays import Floats, Ints
+from timo_sc._core.arrays import Floats, Ints, commonest, reciprocal, sparse_counts
 from timo_sc._core.clustering import density_dip
-from timo_sc._core.transport import cost, measures
+from timo_sc._core.transport.chain import Chain
+from timo_sc._core.transport.model import Model
+from timo_sc._data.course import Course
+from timo_sc._data.obs import Labels
+from timo_sc._data.timeline import Timeline
 
-from .pair import PairProblem, Solution
-from .study import Study
-
-
-@dataclass(frozen=True, kw_only=True)
-class Pair:
-    """A solved pair, as it is stored: a `Solution` with its coupling as `matrix`, and the metacells that it couples."""
-
-    matrix: sparse.csr_array
-    potential: Floats
-    drift: Floats
-    cost_divisor: float
-    residual: float
-    n_iter: int
-    converged: bool
-    rotation: Floats | None
-    spatial_agreement: float
-    clone_share: float
-    source_sizes: Ints
-    target_sizes: Ints
-    source_mass: Floats
-    source_centroids: Floats
-    target_centroids: Floats
-    target_cost: Floats
-    use_rep: str
-    continuum_growth: float
-
-    @property
-    def solution(self) -> Solution:
-        """The solution, for a similar problem to start from."""
-        names = Solution.__dataclass_fields__.keys() - {"coupling"}
-        return Solution(coupling=self.matrix, **{name: getattr(self, name) for name in names})
+from .pair import Pair, pose
 
 
-@dataclass(frozen=True)
-class Findings:
-    """What only the cells of a pair can show. `far_cells` (positions in the object) make most of the mean cost."""
+@dataclass(eq=False)
+class Fit:
+    """A solved course. `index` has each cell's metacell, numbered through all time points, or -1 if it is left out."""
 
-    far_cells: Ints
-    scattered: bool
+    model: Model
+    timeline: Timeline
+    index: Ints
+    pairs: list[Pair]
+
+    def __post_init__(self) -> None:
+        #: The number of cells in each metacell of each time point.
+        self.sizes = sizes_of(self.pairs)
+        self._firsts = np.cumsum([0, *map(len, self.sizes)])
+        self._counted: dict[str, sparse.csr_array] = {}
+
+    @cached_property
+    def codes(self) -> list[Ints]:
+        """For each time point, the metacell of each of its cells."""
+        return [self.index[cells] - first for cells, first in zip(self.timeline.cells, self._firsts, strict=False)]
+
+    @cached_property
+    def chain(self) -> Chain:
+        """The couplings as a Markov chain with growth."""
+        return Chain([pair.matrix for pair in self.pairs], [sizes / sizes.sum() for sizes in self.sizes])
+
+    def counts(self, labels: Labels, time: int | None = None) -> sparse.csr_array:
+        """Count the cells of each label (columns) in each metacell of the course, or of one time point."""
+        if labels.key not in self._counted:
+            self._counted[labels.key] = self._count(labels)
+        counts = self._counted[labels.key]
+        return counts if time is None else counts[self._firsts[time] : self._firsts[time + 1]]
+
+    def type_sizes(self, time: int, types: Labels) -> tuple[Ints, Ints]:
+        """Give the types present at a time point, and their numbers of cells."""
+        sizes = self.counts(types, time).sum(axis=0).astype(np.int64)
+        return np.flatnonzero(sizes), sizes[sizes > 0]
+
+    def composition(self, time: int, types: Labels) -> tuple[Ints, sparse.csr_array]:
+        """Give the types present at a time point, and the share of each in each metacell."""
+        counts = self.counts(types, time)
+        present, columns = np.unique(counts.indices, return_inverse=True)
+        shares = counts.data * np.repeat(reciprocal(self.sizes[time]), np.diff(counts.indptr))
+        return present, sparse.csr_array((shares, columns, counts.indptr), shape=(counts.shape[0], len(present)))
+
+    def type_mass(self, types: Labels, first: int, last: int) -> tuple[Ints, Ints, Floats]:
+        """Give the types of two time points and the joint mass between them."""
+        (rows, source_shares), (columns, target_shares) = self.composition(first, types), self.composition(last, types)
+        return rows, columns, self.chain.type_mass(source_shares, target_shares, first, last)
+
+    def type_growth(self, time: int, types: Labels) -> Floats:
+        """Average the growth over the cells of each type that is present at a time point."""
+        present, sizes = self.type_sizes(time, types)
+        return np.asarray((self.chain.growth(time) @ self.counts(types, time))[present] / sizes)
+
+    def distance(self, other: Fit, types: Labels) -> float:
+        """Give the share of the joint mass by type that another fit puts elsewhere, averaged over the pairs."""
+        tables = ([each.type_mass(types, t, t + 1)[2] for each in (self, other)] for t in range(len(self.pairs)))
+        return float(np.mean([np.abs(own - others).sum() / 2 for own, others in tables]))
+
+    def per_cell(self, values: dict[int, Floats]) -> Floats:
+        """Hand values of the metacells of some time points to their cells. Other cells get NaN."""
+        by_metacell = np.full(self._firsts[-1] + 1, np.nan)  # the last is for index -1
+        for time, own in values.items():
+            by_metacell[self._firsts[time] : self._firsts[time + 1]] = own
+        return by_metacell[self.index]
+
+    def _count(self, labels: Labels) -> sparse.csr_array:
+        index, codes, shape = self.index, labels.codes, (self._firsts[-1], len(labels.names))
+        if index.min() < 0:
+            index, codes = index[index >= 0], codes[index >= 0]
+        label = commonest(index, codes, shape[0])
+        if not np.array_equal(label[index], codes):
+            return sparse_counts(index, codes, shape)
+        # Pure metacells, the usual case, need no sorting of the cells.
+        return sparse.csr_array((np.concatenate(self.sizes).astype(float), label, np.arange(shape[0] + 1)), shape=shape)
 
 
-def solve_pairs(study: Study, n_jobs: int | None) -> tuple[list[Pair], list[Findings]]:
-    """Solve every consecutive pair."""
-    counts = [int(codes.max()) + 1 for codes in study.codes]
-    solved = parallel.run_largest_first(
-        lambda pair: partial(_solve, study.problem(pair, pair + 1), study.embedding.keys[pair]),
+def fit(course: Course, model: Model, *, n_jobs: int | None, doing: str = "transport") -> Fit:
+    """Couple the metacells of every consecutive pair."""
+    counts = [int(codes.max()) + 1 for codes in course.codes]
+    pairs = parallel.run_largest_first(
+        lambda pair: partial(pose(course, model, pair, pair + 1).solve),
         [rows * columns for rows, columns in pairwise(counts)],
         n_jobs=n_jobs,
-        doing="transport",
+        doing=doing,
     )
-    return [pair for pair, _ in solved], [findings for _, findings in solved]
+    if model.uses_populations and all(pair.matrix.nnz for pair in pairs):
+        pairs = [replace(pair, continuum_growth=_continuum_growth(course, t, pair)) for t, pair in enumerate(pairs)]
+    index = np.full(course.n_cells, -1, np.int32)
+    for cells, codes, first in zip(course.timeline.cells, course.codes, np.cumsum([0, *counts]), strict=False):
+        index[cells] = first + codes
+    return Fit(model, course.timeline, index, pairs)
 
 
-def _solve(problem: PairProblem, use_rep: str) -> tuple[Pair, Findings]:
-    solution, source, target = problem.solve(), problem.source, problem.target
-    early, late = problem.centroids(solution.rotation)
-    fields = dict(vars(solution))
-    pair = Pair(
-        matrix=fields.pop("coupling"),
-        **fields,
-        use_rep=use_rep,
-        continuum_growth=_continuum_growth(problem, solution),
-        source_sizes=source.sizes.astype(np.int64),
-        target_sizes=target.sizes.astype(np.int64),
-        source_mass=source.marginal.mass,
-        source_centroids=source.marginal.centroids,
-        target_centroids=target.marginal.centroids,
-        target_cost=cost.arrival_cost(solution.coupling, early + solution.drift, late) / solution.cost_divisor,
-    )
-    scattered = source.positions is None and any(
-        measures.is_scattered(side.points, side.metacell, side.marginal.centroids) for side in (source, target)
-    )
-    return pair, Findings(_dominant_cells(problem), scattered)
+def sizes_of(pairs: list[Pair]) -> list[Ints]:
+    """Give the number of cells in each metacell of each time point."""
+    return [*(pair.source_sizes for pair in pairs), pairs[-1].target_sizes]
 
 
-def _continuum_growth(problem: PairProblem, solution: Solution) -> float:
-    """Measure how much growth differs between populations that no dip in density separates, as an RMS over cells.
-
-    There, cells that move on and cells that multiply give the same snapshots.
-    """
-    source, model = problem.source, problem.model
-    if not model.uses_populations:
-        return np.nan
-    cloud = density_dip.of_types(source.points, source.population[source.metacell])[source.population]
-    mass, shares = solution.coupling.sum(axis=1), source.marginal.shares
+def _continuum_growth(course: Course, time: int, pair: Pair) -> float:
+    """Measure how much growth differs between populations that no dip in density separates, as an RMS over cells."""
+    population = course.population_of(time)
+    cloud = density_dip.of_types(course.embedding.at(time), population[course.codes[time]])[population]
+    mass, shares = pair.matrix.sum(axis=1), pair.source_sizes / pair.source_sizes.sum()
     by_population, by_cloud = (
-        np.bincount(group, mass)[group] / np.bincount(group, shares)[group] for group in (source.population, cloud)
+        np.bincount(group, mass)[group] / np.bincount(group, shares)[group] for group in (population, cloud)
     )
     return float(np.sqrt(shares @ np.square(by_population - by_cloud)))
-
-
-def _dominant_cells(problem: PairProblem) -> Ints:
-    """Find the far cells, if without them the mean cost would be less than half."""
-    sides = problem.source, problem.target
-    far = [measures.far_cells(side.points) for side in sides]
-    if problem.model.scale_cost != "mean" or not any(map(len, far)):
-        return np.empty(0, int)
-    rest = [measures.centroids_without(side.points, side.metacell, rows) for side, rows in zip(sides, far, strict=True)]
-    if cost.mean_cost(*rest) > cost.mean_cost(*(side.marginal.centroids for side in sides)) / 2:
-        return np.empty(0, int)
-    return np.concatenate([side.cells[rows] for side, rows in zip(sides, far, strict=True)])

@@ -6,16 +6,18 @@ from itertools import pairwise
 
 import numpy as np
 
-from timo_sc._core.arrays import Floats, Mask, totals
+from timo_sc._core.arrays import totals
 from timo_sc._core.transport.lineage import capacities, unreachable
 from timo_sc._core.transport.model import Model
+from timo_sc._data.course import Course
 from timo_sc._data.messages import InputError, listing
-from timo_sc._data.obs import Labels
-from timo_sc._data.timeline import Timeline
 
 
-def check_lineage(timeline: Timeline, types: Labels, allowed: Mask, prior: list[Floats] | None, model: Model) -> None:
+def check_lineage(course: Course, model: Model) -> None:
     """Check that the allowed sources of each late type are there, and may grow enough to supply it."""
+    timeline, types, allowed, prior = course.timeline, course.types, course.allowed, course.prior
+    if allowed is None or types is None:
+        return
     n_types = len(types.names)
     shares = [totals(types.codes[cells], None, n_types) / len(cells) for cells in timeline.cells]
     orphans = {

@@ -1,4 +1,4 @@
-"""The pair problem: two sides and a model. Every step that solves transport does so here.
+"""The pair problem: two snapshots and a model. Every step that solves transport does so here.
 
 `PairProblem.solve` is the one place where options meet: the model goes to the solver, known lineage bars pairs,
 space adds a modality, and clones correct the result.
@@ -12,28 +12,45 @@ import numpy as np
 from scipy import sparse
 
 from timo_sc._core.arrays import Floats, Ints, Mask, totals
+from timo_sc._core.spread import total_variance
 from timo_sc._core.transport import solver
+from timo_sc._core.transport.cost import arrival_cost
 from timo_sc._core.transport.lineage import Barrier, capacities, unreachable
 from timo_sc._core.transport.model import Model
 from timo_sc._core.transport.refit import Refitter
 from timo_sc._core.transport.solver import Marginal, Plan, Start
+from timo_sc._data.course import Course
 
 from .clones import with_clones
 from .snapshot import Snapshot
 from .space import Placed
 
 
-@dataclass(frozen=True)
-class Solution(Plan):
-    """A plan over all metacells of both sides; one that is empty, or may have no descendants, has no mass.
+@dataclass(frozen=True, kw_only=True)
+class Pair:
+    """A solved pair. docs/storage.md describes the fields, which are stored under these names.
 
-    With space, `rotation` turns the target's positions onto the source's, and `spatial_agreement` is their
-    correlation under the coupling by expression alone. `clone_share` is how much of the ancestry clones decided.
+    A metacell that is empty, or may have no descendants, has no mass in the `matrix`.
     """
 
+    matrix: sparse.csr_array
+    source_sizes: Ints
+    target_sizes: Ints
+    source_mass: Floats
+    source_centroids: Floats
+    target_centroids: Floats
+    target_cost: Floats
+    use_rep: str
+    cost_divisor: float
+    potential: Floats
+    drift: Floats
+    residual: float
+    n_iter: int
+    converged: bool
     rotation: Floats | None = None
     spatial_agreement: float = np.nan
     clone_share: float = 0.0
+    continuum_growth: float = np.nan
 
 
 @dataclass(frozen=True)
@@ -61,14 +78,16 @@ class PairProblem:
     source: Snapshot
     target: Snapshot
     model: Model
+    use_rep: str
     allowed: Mask | None = None
     spatial_weight: float = 0.0
     variance: float = 1.0
 
     def reweighted(self, source_weights: Floats, target_weights: Floats) -> PairProblem:
         """Count each cell so many times."""
-        source, target = replace(self.source, weights=source_weights), replace(self.target, weights=target_weights)
-        return replace(self, source=source, target=target)
+        return replace(
+            self, source=self.source.reweighted(source_weights), target=self.target.reweighted(target_weights)
+        )
 
     def unreachable(self) -> Ints:
         """List late populations that their allowed sources cannot supply. With any, there is no solution."""
@@ -79,7 +98,7 @@ class PairProblem:
         demand = totals(target.population, target.mass, len(self.allowed))
         return unreachable(self.allowed, capacities(shares, mass, self.model), demand)
 
-    def solve(self, start: Solution | None = None, refitter: Refitter | None = None) -> Solution:
+    def solve(self, start: Pair | None = None, refitter: Refitter | None = None) -> Pair:
         """Solve, optionally from the solution of a similar problem on the same metacells, and with its `refitter`."""
         if not (self.source.sizes.any() and self.target.sizes.any()) or len(self.unreachable()):
             return self._unsolvable()
@@ -97,10 +116,13 @@ class PairProblem:
             potential[rows] = plan.potential
         if self.source.clones is not None:
             coupling, clone_share = with_clones(coupling, self.source, self.target, self.allowed)
-        fields = {**vars(plan), "coupling": coupling, "potential": potential}
-        return Solution(**fields, rotation=posed.rotation, spatial_agreement=posed.agreement, clone_share=clone_share)
+        arriving = np.full(self.target.n_metacells, np.nan)
+        carried = coupling if coupling.shape == plan.coupling.shape else coupling[rows][:, columns]
+        arriving[columns] = arrival_cost(carried, source.centroids + plan.drift, target.centroids) / plan.cost_divisor
+        pair = self._pair(replace(plan, coupling=coupling, potential=potential), arriving)
+        return replace(pair, rotation=posed.rotation, spatial_agreement=posed.agreement, clone_share=clone_share)
 
-    def refitter(self, solution: Solution) -> Refitter | None:
+    def refitter(self, solution: Pair) -> Refitter | None:
         """Prepare to solve many reweighted versions of this problem, if it has a solution."""
         if not solution.converged:
             return None
@@ -108,7 +130,7 @@ class PairProblem:
         plan = solver.solve(posed.source, posed.target, self.model, posed.start, posed.barrier)
         return Refitter(posed.source, posed.target, posed.rows, posed.columns, plan)
 
-    def _posed(self, start: Solution | None) -> _Posed:
+    def _posed(self, start: Pair | None) -> _Posed:
         rows, columns = np.flatnonzero(self.source.sizes), np.flatnonzero(self.target.sizes)
         barrier = None
         if self.allowed is not None:
@@ -124,14 +146,6 @@ class PairProblem:
             source, target = placed.joined(rotation)
         warm = None if start is None else Start(start.potential[rows], start.drift)
         return _Posed(source, target, rows, columns, barrier, warm, rotation, agreement)
-
-    def centroids(self, rotation: Floats | None) -> tuple[Floats, Floats]:
-        """Give the centroids of both sides in the space of the cost, which holds the aligned positions too."""
-        source, target = self.source.marginal, self.target.marginal
-        placed = self._placed(source, target, np.arange(len(source.mass)), np.arange(len(target.mass)))
-        if placed is not None and rotation is not None:
-            source, target = placed.joined(rotation)
-        return source.centroids, target.centroids
 
     def _placed(self, source: Marginal, target: Marginal, rows: Ints, columns: Ints) -> Placed | None:
         if self.source.positions is None or self.target.positions is None:
@@ -149,13 +163,59 @@ class PairProblem:
         indices = columns.astype(coupling.indices.dtype).take(coupling.indices)
         return sparse.csr_array((coupling.data, indices, np.maximum.accumulate(indptr)), shape=shape)
 
-    def _unsolvable(self) -> Solution:
-        return Solution(
-            coupling=sparse.csr_array((self.source.n_metacells, self.target.n_metacells)),
-            potential=np.zeros(self.source.n_metacells),
-            drift=np.zeros(self.source.points.shape[1]),
-            cost_divisor=np.nan,
-            residual=np.inf,
-            n_iter=0,
-            converged=False,
+    def _unsolvable(self) -> Pair:
+        (n_sources, n_dims), n_targets = self.source.centroids.shape, self.target.n_metacells
+        empty = sparse.csr_array((n_sources, n_targets))
+        plan = Plan(empty, np.zeros(n_sources), np.zeros(n_dims), np.nan, residual=np.inf, n_iter=0, converged=False)
+        return self._pair(plan, np.full(n_targets, np.nan))
+
+    def _pair(self, plan: Plan, target_cost: Floats) -> Pair:
+        return Pair(
+            matrix=plan.coupling,
+            source_sizes=self.source.sizes.astype(np.int64),
+            target_sizes=self.target.sizes.astype(np.int64),
+            source_mass=self.source.marginal.mass if self.source.sizes.any() else self.source.sizes,
+            source_centroids=self.source.centroids,
+            target_centroids=self.target.centroids,
+            target_cost=target_cost,
+            use_rep=self.use_rep,
+            cost_divisor=plan.cost_divisor,
+            potential=plan.potential,
+            drift=plan.drift,
+            residual=plan.residual,
+            n_iter=plan.n_iter,
+            converged=plan.converged,
         )
+
+
+def pose(course: Course, model: Model, first: int, last: int, *, with_points: bool = False) -> PairProblem:
+    """Pose the transport between two time points, in the space of the pair that the first one starts.
+
+    Only a problem `with_points` can be weighed anew or cut to some of its cells.
+    """
+
+    def snapshot(time: int, centroids: Floats, prior: Floats | None) -> Snapshot:
+        cells = course.timeline.cells[time]
+        return Snapshot(
+            cells=cells,
+            metacell=course.codes[time],
+            centroids=centroids,
+            population=course.population_of(time),
+            points=course.embedding.at(time, first) if with_points else None,
+            prior=prior,
+            positions=None if course.space is None else course.space.positions[time],
+            clones=None if course.clones is None else course.clones[cells],
+        )
+
+    problem = PairProblem(
+        source=snapshot(first, course.centroids[first][0], None if course.prior is None else course.prior[first]),
+        target=snapshot(last, course.centroids[last - 1][1], None),
+        model=model,
+        use_rep=course.embedding.keys[first],
+        # Over several steps, a type may become its children's children.
+        allowed=None if course.allowed is None else np.linalg.matrix_power(course.allowed, last - first),
+    )
+    if course.space is None:
+        return problem
+    variance = sum(total_variance([course.embedding.at(time, first)]) for time in (first, last)) / 2
+    return replace(problem, spatial_weight=course.space.weight, variance=variance)

@@ -1,9 +1,10 @@
-"""One time point of a pair problem: its cells, and what they add up to in each metacell."""
+"""One time point of a pair problem: its metacells, and the cells that they are made of."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -15,16 +16,18 @@ from timo_sc._core.transport.solver import Marginal
 
 @dataclass(frozen=True, kw_only=True)
 class Snapshot:
-    """Cells with all that is known of them. `population` is by metacell, and everything else by cell.
+    """Cells with all that is known of them. `centroids` and `population` are by metacell, and the rest by cell.
 
     `cells` are positions in the user's object, by which any other label can be looked up. A cell counts as often
     as its weight says, or once without `weights`; a metacell may be left empty.
     """
 
     cells: Ints
-    points: Floats
     metacell: Ints
+    centroids: Floats
     population: Ints
+    #: Needed only to weigh the cells anew.
+    points: Floats | None = None
     prior: Floats | None = None
     positions: Floats | None = None
     clones: sparse.csr_array | None = None
@@ -47,7 +50,7 @@ class Snapshot:
         if self.prior is not None:
             expected = self.prior if self.weights is None else self.prior * self.weights
             mass = totals(self.metacell, expected, self.n_metacells) if expected.any() else mass
-        return Marginal(self.means(self.points), mass / mass.sum(), self.sizes / self.sizes.sum(), self.population)
+        return Marginal(self.centroids, mass / mass.sum(), self.sizes / self.sizes.sum(), self.population)
 
     def means(self, values: Floats) -> Floats:
         """Average rows of the cells by metacell. An empty one gets 0."""
@@ -62,7 +65,16 @@ class Snapshot:
             name: getattr(self, name)
             for name in ("cells", "points", "metacell", "prior", "positions", "clones", "weights")
         }
-        return replace(self, **{name: values[rows] for name, values in by_cell.items() if values is not None})
+        return self._changed(**{name: values[rows] for name, values in by_cell.items() if values is not None})
+
+    def reweighted(self, weights: Floats) -> Snapshot:
+        """Count each cell so many times."""
+        return self._changed(weights=weights)
+
+    def _changed(self, **by_cell: Any) -> Snapshot:
+        changed = replace(self, **by_cell)
+        assert changed.points is not None
+        return replace(changed, centroids=changed.means(changed.points))
 
 
 @compiled

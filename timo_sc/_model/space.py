@@ -11,6 +11,7 @@ from timo_sc._core.transport import alignment, solver
 from timo_sc._core.transport.lineage import Barrier
 from timo_sc._core.transport.model import Model
 from timo_sc._core.transport.solver import Marginal, Start
+from timo_sc._data.course import Course
 
 _ROUNDS = 60
 _SETTLED = 1e-3  # radians
@@ -64,6 +65,17 @@ class Placed:
             if np.square(self.target_positions @ (rotation - previous)).sum(axis=1).mean() < _SETTLED**2:
                 break
         return rotation, agreement
+
+
+def aligned_positions(course: Course, rotations: list[Floats | None]) -> Floats:
+    """Bring the cells of every time point into the frame, and to the size, of the first, by each pair's rotation."""
+    space = course.space
+    assert space is not None
+    out, turn = np.full((course.n_cells, len(space.centre)), np.nan), np.eye(len(space.centre))
+    for cells, positions, rotation in zip(course.timeline.cells, space.positions, [None, *rotations], strict=True):
+        turn = turn if rotation is None else rotation @ turn
+        out[cells] = space.centre + space.radius * positions @ turn
+    return out
 
 
 def _thinned(centroids: Floats) -> Ints:

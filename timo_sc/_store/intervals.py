@@ -10,7 +10,7 @@ from timo_sc._data import obs
 from timo_sc._data.messages import note, warn
 from timo_sc._data.timeline import Span
 
-from . import layout, signatures
+from . import layout
 from .by_span import BySpan
 from .result import Result
 
@@ -49,7 +49,7 @@ def read_intervals(result: Result, types: obs.Labels | None) -> Intervals | None
     entry = layout.derived(result.adata, result.key, "bootstrap")
     if entry is None:
         return None
-    codes = None if types is None else signatures.recognise(result, entry["types"], types)
+    codes = None if types is None else result.recognise(entry["types"], types)
     if types is not None and codes is None:
         note(f"no intervals: `tl.bootstrap` ran on other types than those now in obs[{types.key!r}]")
         return None
@@ -67,4 +67,4 @@ def read_intervals(result: Result, types: obs.Labels | None) -> Intervals | None
 def _has_changed(result: Result, samples: dict[str, Any]) -> bool:
     if not obs.has_column(result.adata, samples["key"]):
         return False
-    return signatures.recognise(result, samples, obs.labels(result.adata, samples["key"], "sample_key")) is None
+    return result.recognise(samples, obs.labels(result.adata, samples["key"], "sample_key")) is None

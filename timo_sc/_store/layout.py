@@ -10,11 +10,10 @@ import numpy as np
 from anndata import AnnData
 from scipy import sparse
 
-from timo_sc._core.arrays import Ints
 from timo_sc._data import obs
 from timo_sc._data.messages import InputError, NotFoundError
 from timo_sc._data.storage import in_memory
-from timo_sc._model.fit import Pair
+from timo_sc._model.pair import Pair
 
 from . import migration
 
@@ -29,16 +28,12 @@ _IF_AUTOMATIC = {"prefixes", "sizes", "digest"}
 class Record:
     """What `tl.timo` stores. `inputs` holds fingerprints of what the couplings rest on besides their centroids."""
 
+    key: str
     params: dict[str, Any]
     time_points: list[Any]
     metacell_names: list[np.ndarray]
     pairs: list[Pair]
     inputs: dict[str, Any]
-
-    @property
-    def sizes(self) -> list[Ints]:
-        """The number of cells in each metacell of each time point."""
-        return [*(pair.source_sizes for pair in self.pairs), self.pairs[-1].target_sizes]
 
     def entry(self) -> dict[str, Any]:
         """Lay the record out for `uns`. Each coupling is labelled, so that it can be read on its own."""
@@ -148,7 +143,7 @@ def read(adata: AnnData, key: str) -> Record:
         couplings = [{**pair, "matrix": sparse.csr_array(pair["matrix"])} for pair in couplings]
         pairs = [Pair(**{field.name: pair[field.name] for field in fields(Pair)}) for pair in couplings]
         times = np.asarray(plain(entry["time_points"])).tolist()
-        return Record(params, times, names, pairs, plain(entry.get("inputs", {})))
+        return Record(key, params, times, names, pairs, plain(entry.get("inputs", {})))
     except KeyError as missing:
         raise InputError(f"`adata.uns[{key!r}]` lacks its field {missing}. Run `tm.tl.timo` again.") from None
 

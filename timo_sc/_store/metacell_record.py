@@ -12,11 +12,12 @@ import pandas as pd
 from anndata import AnnData
 
 from timo_sc._core.arrays import Ints, scrambled
+from timo_sc._data import course as courses
 from timo_sc._data import obs
 from timo_sc._data.course import Course, Request, read_course
 from timo_sc._data.messages import NotFoundError, listing, note, warn
 from timo_sc._data.timeline import Timeline, time_codes
-from timo_sc._metacells.builder import Builder, Recipe
+from timo_sc._metacells.builder import Recipe
 from timo_sc._metacells.grouping import Partition
 
 from . import layout
@@ -25,16 +26,11 @@ from .changes import Changes
 DEFAULT_KEY = "metacell"
 
 
-def builder(course: Course, n_jobs: int | None) -> Builder:
-    """Make the builder of a course's metacells."""
-    return Builder(course.timeline, course.embedding, course.space, course.types, course.adata.n_obs, n_jobs)
-
-
 def metacell_column(course: Course, partition: Partition) -> pd.Categorical:
     """Label each cell by its metacell. A name may recur at several time points."""
     codes, names = pd.factorize(np.concatenate([layout.texts(names) for names in partition.names]))
     return pd.Categorical.from_codes(
-        np.append(codes, -1)[partition.column(course.timeline, course.adata.n_obs)], list(names)
+        np.append(codes, -1)[partition.column(course.timeline, course.n_cells)], list(names)
     )
 
 
@@ -116,14 +112,12 @@ def read_metacell_course(
 def read_times(adata: AnnData, time_key: str | None, time_points: Sequence[Any] | None) -> tuple[str, Timeline]:
     """Give the time column and the time points that `tl.timo` would use with these arguments."""
     earlier = layout.metacell_params(adata, DEFAULT_KEY)
-    request = Request(time_key=time_key, time_points=time_points)
-    course = read_course(adata, request, None if earlier is None else {**earlier, "spatial_key": None})
-    return course.time_key, course.timeline
+    return courses.read_times(adata, Request(time_key=time_key, time_points=time_points), earlier)
 
 
-def warn_of_left_out(course: Course) -> None:
+def warn_of_left_out(adata: AnnData, course: Course) -> None:
     """Say so if time points that were taken over from an earlier call leave out others that could be used."""
-    present = time_codes(obs.column(course.adata, course.time_key, "time_key"))[1]
+    present = time_codes(obs.column(adata, course.params["time_key"], "time_key"))[1]
     left_out = [label for label in present if label not in course.timeline.labels]
     if any(map(str.isdigit, str(left_out))):  # a stray name such as "mixed" is rightly left out
         warn(

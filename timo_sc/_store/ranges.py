@@ -1,45 +1,24 @@
-"""How far results move under other assumptions: gathered run by run, and read in the order of today's types."""
+"""A stored `tl.sensitivity`, read in the order of today's types."""
 
 from __future__ import annotations
 
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
 
 from timo_sc._core.arrays import Floats, Mask
 from timo_sc._core.transport.chain import Normalize
-from timo_sc._data import obs
+from timo_sc._data import arguments, obs
 from timo_sc._data.messages import note
+from timo_sc._inference.ranges import FACTORS, ROUNDING
+from timo_sc._inference.sensitivity import Grid
 
-from . import layout, signatures
+from . import layout
 from .by_span import BySpan
 from .result import Result
 
 RANGE_COLUMNS = ("range_low", "range_high", "stable", "factor")
-#: Stored by position, so only ever append.
-FACTORS = ("none", "model", "lambda1", "epsilon", "metacells", "contrary_prior", "several")
-
-_ROUNDING = 1e-5  # a difference below this may be the solver's tolerance
-
-
-class Range:
-    """The least and the most that each of some estimates has been so far, and the factor that moved it furthest."""
-
-    def __init__(self, estimate: Floats) -> None:
-        self._estimate = self._low = self._high = estimate
-        self._furthest = np.full(estimate.shape, _ROUNDING)
-        self._factor = np.zeros(estimate.shape, np.int8)
-
-    def add(self, values: Floats, factor: str) -> None:
-        """Take in a run in which a `factor` was changed. "several" must move a value twice as far as any one alone."""
-        self._low, self._high = np.fmin(self._low, values), np.fmax(self._high, values)
-        distance = np.abs(values - self._estimate) / (2 if factor == "several" else 1)
-        self._factor[distance > self._furthest] = FACTORS.index(factor)
-        self._furthest = np.fmax(self._furthest, distance)
-
-    def entry(self) -> dict[str, Any]:
-        """Lay the range out for `uns`."""
-        return {"low": self._low, "high": self._high, "factor": self._factor}
 
 
 class Ranges(BySpan):
@@ -62,7 +41,7 @@ class Ranges(BySpan):
 
 def on_one_side(low: Floats, high: Floats) -> Mask:
     """Tell which ranges of growth lie wholly above 1 or wholly below it."""
-    return (low > 1 + _ROUNDING) | (high < 1 - _ROUNDING)
+    return (low > 1 + ROUNDING) | (high < 1 - ROUNDING)
 
 
 def read_ranges(result: Result, types: obs.Labels | None) -> Ranges | None:
@@ -70,12 +49,19 @@ def read_ranges(result: Result, types: obs.Labels | None) -> Ranges | None:
     entry = layout.derived(result.adata, result.key, "sensitivity")
     if entry is None:
         return None
-    codes = None if types is None else signatures.recognise(result, entry["types"], types)
+    codes = None if types is None else result.recognise(entry["types"], types)
     if types is not None and codes is None:
         note(f"no ranges: `tl.sensitivity` ran on other types than those now in obs[{types.key!r}]")
         return None
     spans = {(span["first"], span["last"]): span for span in layout.unnumbered(entry["spans"])}
     return Ranges(entry["params"], spans, codes)
+
+
+def read_grid(result: Result) -> Grid:
+    """Give the grid of the last `tl.sensitivity`, or else the default one."""
+    if (entry := layout.derived(result.adata, result.key, "sensitivity")) is None:
+        return Grid(seed=arguments.seed(0))
+    return Grid(**{field.name: np.asarray(entry["params"][field.name]).tolist() for field in fields(Grid)})
 
 
 def read_threshold(result: Result) -> float:

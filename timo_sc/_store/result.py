@@ -1,4 +1,4 @@
-"""A stored result, checked against the object as it is now and labelled as it is now."""
+"""A stored fit, checked against the object as it is now and labelled as it is now."""
 
 from __future__ import annotations
 
@@ -10,78 +10,94 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from timo_sc._core.arrays import Floats, Ints, composition, members
-from timo_sc._core.transport.chain import Chain
-from timo_sc._data import obs, timeline
+from timo_sc._core.arrays import Ints
+from timo_sc._data import obs
+from timo_sc._data.clones import has_clones
+from timo_sc._data.course import Course
 from timo_sc._data.embedding import Choice, Embedding
-from timo_sc._data.messages import InputError
+from timo_sc._data.messages import InputError, warn
+from timo_sc._data.storage import is_stored
+from timo_sc._metacells.builder import Recipe
+from timo_sc._model.fit import Fit
 from timo_sc._model.options import ModelOptions
-from timo_sc._model.study import Study
 
-from . import freshness, layout
-from .evidence import Evidence
+from . import fingerprints, layout, staleness
 
 
-class Result:
-    """The couplings under `uns[key]`. Making one fails if they no longer describe the cells."""
+class Result(Fit):
+    """The fit under `uns[key]`. Making one fails if an input has changed.
+
+    An input that is merely gone is missed only by the steps that solve again, which ask for the `course`.
+    """
 
     def __init__(self, adata: AnnData, key: str) -> None:
-        record = layout.read(adata, key)
-        self.adata, self.key, self.params, self.pairs = adata, key, record.params, record.pairs
-        #: The number of cells in each metacell of each time point.
-        self.sizes = record.sizes
-        #: Each cell's metacell, numbered through the whole course; -1 for a cell left out.
-        self.index = freshness.cell_index(adata, key, record)
-        firsts = np.cumsum([0, *map(len, self.sizes)])
-        cells = members(np.searchsorted(firsts, self.index, side="right").astype(np.int16) - 1, len(self.sizes))
-        #: For each time point, the metacell of each of its cells.
-        self.codes: list[Ints] = [self.index[rows] - first for rows, first in zip(cells, firsts, strict=False)]
-        self.timeline = timeline.Timeline(freshness.time_labels(adata, key, record, cells), cells)
-        self.names = freshness.metacell_names(adata, key, record, self.timeline, self.codes)
-        # Without its embedding a result still describes these cells; only steps that solve again need it.
+        record = self._record = layout.read(adata, key)
+        self.adata, self.key, self.params = adata, key, record.params
+        #: The model's arguments as they were given.
+        self.options = ModelOptions.recorded(self.params)
+        index = staleness.index(adata, record)
+        super().__init__(self.options.resolved(), staleness.timeline(adata, record, index), index, record.pairs)
+        self.names = staleness.metacell_names(adata, record, self)
         self.choice = Choice.recorded(self.params)
         self.has_embedding = not self.choice.absent(adata)
-        if self.has_embedding:
-            freshness.check_centroids(key, record, self.embedding, self.codes)
-            del self.embedding  # it may be a large copy of what is on disk, which few callers need
-        self.evidence = Evidence(self, record.inputs)
-        self.evidence.check()
+        self._types: dict[str, obs.Labels] = {}
+        self._check_inputs()
 
     @cached_property
     def embedding(self) -> Embedding:
         """The embedding that the couplings were solved in."""
-        if absent := self.choice.absent(self.adata):
-            raise freshness.stale(self.key, f"the embedding {absent[0]!r} is gone")
-        try:
-            return Embedding(self.adata, self.timeline, self.choice)
-        except InputError:
-            raise freshness.stale(self.key, "the embedding has changed") from None
+        return staleness.embedding(self.adata, self._record, self)
 
     @cached_property
-    def chain(self) -> Chain:
-        """The couplings as a Markov chain with growth."""
-        return Chain([pair.matrix for pair in self.pairs], [sizes / sizes.sum() for sizes in self.sizes])
+    def clones(self) -> sparse.csr_array | None:
+        """The clones that the fit was given."""
+        return None if self.params["clone_key"] is None else staleness.clones(self.adata, self._record, self)
 
     @property
-    def options(self) -> ModelOptions:
-        """The model's arguments as they were given. To vary one, replace it here and resolve them again."""
-        return ModelOptions.recorded(self.params)
+    def evidence(self) -> Result:
+        """Stand in until all callers use `clones`."""
+        return self
 
     @cached_property
-    def study(self) -> Study:
-        """All that the couplings rest on, for steps that solve again."""
-        evidence = self.evidence
-        return Study(
+    def course(self) -> Course:
+        """All that the fit rests on, for the steps that solve again."""
+        adata, record, params = self.adata, self._record, self.params
+        populations = allowed = None
+        if "populations" in record.inputs:
+            populations, codes = staleness.populations(adata, record, self)
+            if "allowed" in record.inputs:
+                allowed, known = np.eye(len(populations.names), dtype=bool), np.flatnonzero(codes >= 0)
+                allowed[np.ix_(codes[known], codes[known])] = record.inputs["allowed"][np.ix_(known, known)]
+        elif obs.has_column(adata, key := params["groupby"] or params["population_key"]):
+            populations = obs.labels(adata, key, "groupby")
+        return Course(
             timeline=self.timeline,
             embedding=self.embedding,
+            cell_names=adata.obs_names,
+            params=params,
+            types=None if params["groupby"] is None else populations,
+            space=None if params["spatial_key"] is None else staleness.space(adata, record, self),
+            prior=None if params["prior_growth"] is None else staleness.prior(adata, record, self),
+            clones=self.clones,
+            allowed=allowed,
+            populations=None if populations is None else populations.codes,
             codes=self.codes,
-            model=self.options.resolved(),
-            populations=None if evidence.populations is None else evidence.populations.codes,
-            prior=evidence.prior,
-            clones=evidence.clones,
-            allowed=evidence.allowed,
-            space=evidence.space,
+            centroids=[(pair.source_centroids, pair.target_centroids) for pair in self.pairs],
         )
+
+    def recipe(self, seed: int) -> tuple[Recipe, obs.Labels | None]:
+        """Say how to build these metacells again, and within which types. Other tools' get the default recipe."""
+        built, groupby = layout.metacell_params(self.adata, self.params["metacell_key"]), self.params["groupby"]
+        recipe = Recipe(seed=seed, graining=self.params["graining"])
+        if built is not None:
+            recipe = Recipe(seed=seed, **{name: built[name] for name in ("graining", "method", "resolution")})
+            groupby = built["groupby"] if self.params["allowed"] is None else groupby
+        if groupby is not None and not obs.has_column(self.adata, groupby):
+            raise InputError(
+                f"New metacells must stay within the types of obs[{groupby!r}], which is gone. "
+                "Restore that column, or build the metacells and run `tm.tl.timo` again."
+            )
+        return recipe, None if groupby is None else self.types(groupby)
 
     @property
     def default_groupby(self) -> str | None:
@@ -98,31 +114,35 @@ class Result:
         if groupby is None:
             groupby = self.default_groupby
             if groupby is None or not obs.has_column(self.adata, groupby):
-                why = (
-                    "No cell types are recorded" if groupby is None else f"The recorded column obs[{groupby!r}] is gone"
-                )
+                why = "No cell types are recorded" if groupby is None else f"The recorded obs[{groupby!r}] is gone"
                 raise InputError(f"{why}. Pass `groupby=`, a column of cell types or clusters.")
-        return obs.types(self.adata, groupby)
+        if not isinstance(groupby, str) or groupby not in self._types:
+            self._types[groupby] = obs.types(self.adata, groupby)
+        return self._types[groupby]
 
-    def composition(self, time: int, types: obs.Labels, codes: Ints | None = None) -> tuple[Ints, sparse.csr_array]:
-        """Give the types present at a time point, and the share of each in each metacell, or in others of `codes`."""
-        cells = self.timeline.cells[time]
-        present = types.present(cells)
-        columns = np.searchsorted(present, types.codes[cells])
-        return present, composition(self.codes[time] if codes is None else codes, columns)
-
-    def type_mass(self, types: obs.Labels, first: int, last: int) -> tuple[Ints, Ints, Floats]:
-        """Give the types of two time points and the joint mass between them."""
-        (rows, source_shares), (columns, target_shares) = self.composition(first, types), self.composition(last, types)
-        return rows, columns, self.chain.type_mass(source_shares, target_shares, first, last)
-
-    def per_cell(self, values: dict[int, Floats]) -> Floats:
-        """Hand values of the metacells of some time points to their cells. Other cells get NaN."""
-        out = np.full(self.adata.n_obs, np.nan)
-        for time, per_metacell in values.items():
-            out[self.timeline.cells[time]] = per_metacell[self.codes[time]]
-        return out
+    def recognise(self, fingerprint: dict[str, Any], labels: obs.Labels) -> Ints | None:
+        """Give the present code of each label of a fingerprint, or None if `labels` divide the cells otherwise."""
+        by_cell = "cell_marks" in fingerprint and self.has_embedding
+        now = fingerprints.of_labels(self, labels, self.embedding if by_cell else None)
+        return fingerprints.match(fingerprint, now)
 
     def time_column(self, positions: Any) -> pd.Index:
         """Turn positions in the course into the user's labels."""
         return pd.Index(self.timeline.labels, tupleize_cols=False)[np.asarray(positions, int)]
+
+    def _check_inputs(self) -> None:
+        adata, record, params = self.adata, self._record, self.params
+        if self.has_embedding:
+            staleness.check_centroids(adata, record, self)
+        if "populations" in record.inputs and obs.has_column(adata, record.inputs["populations"]["key"]):
+            labels, _ = staleness.populations(adata, record, self)
+            self._types[labels.key] = labels
+        if has_clones(adata, params["clone_key"]):
+            _ = self.clones
+        if params["spatial_key"] is not None and is_stored(adata, params["spatial_key"]):
+            staleness.space(adata, record, self)
+        if obs.has_column(adata, params["prior_growth"]):
+            try:
+                staleness.prior(adata, record, self)
+            except InputError as error:  # one column may serve several results in turn, and each stays readable
+                warn(str(error))

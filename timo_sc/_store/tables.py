@@ -13,7 +13,7 @@ from timo_sc._data.clones import has_clones, read_clones
 from timo_sc._data.messages import InputError, NotFoundError, warn
 from timo_sc._data.selection import fate_name
 
-from . import layout, signatures
+from . import fingerprints, layout
 from .changes import Changes
 from .result import Result
 
@@ -32,7 +32,7 @@ def keep(
 ) -> None:
     """Store a table whose time and type columns hold positions and codes. They are saved as readable text.
 
-    Loading follows the `labellings` that it rests on. `extra` may hold the signature of the `clones` that
+    Loading follows the `labellings` that it rests on. `extra` may hold the fingerprint of the `clones` that
     `params["clone_key"]` names, or the codes of the `members` of each fate that is named after its types.
     """
     table, times = table.copy(), layout.texts(result.timeline.labels)
@@ -42,7 +42,10 @@ def keep(
         elif column in _TYPE_COLUMNS:
             table[column] = pd.Categorical.from_codes(table[column], layout.texts(labellings["types"].names))
     described = {
-        role: signatures.describe(result, labels, by_cell=role == "conditions") for role, labels in labellings.items()
+        role: fingerprints.of_labels(
+            result, labels, result.embedding if role == "conditions" and result.has_embedding else None
+        )
+        for role, labels in labellings.items()
     }
     entry = {"table": table, "params": params, "times": times, "labellings": described}
     changes.derived(result.key, name, entry | (extra or {}))
@@ -54,18 +57,18 @@ def load(result: Result, name: str) -> pd.DataFrame:
     if entry is None:
         raise NotFoundError(f"There is no `uns[{result.key!r}][{name!r}]`. Run `tm.tl.{name}` first.")
     if "clones" in entry and has_clones(result.adata, key := entry["params"]["clone_key"]):
-        now = signatures.of_clones(result.index, read_clones(result.adata, key))
+        now = fingerprints.of_clones(result.index, read_clones(result.adata, key))
         if now != entry["clones"]:
             raise InputError(f"The clones in {key!r} have changed. Run `tm.tl.{name}` again.")
     if name == "driver_genes" and "use_raw" not in entry["params"]:
         warn("Version 0.1.0 stored these p-values, and they are far too small. Run `tm.tl.driver_genes` again.")
     renamed = {}
-    for role, signature in entry["labellings"].items():
-        if not obs.has_column(result.adata, signature["key"]):
-            renamed[role] = pd.Index(signature["names"])
+    for role, fingerprint in entry["labellings"].items():
+        if not obs.has_column(result.adata, fingerprint["key"]):
+            renamed[role] = pd.Index(fingerprint["names"])
             continue
-        labels = obs.labels(result.adata, signature["key"], "groupby")
-        if (codes := signatures.recognise(result, signature, labels)) is None:
+        labels = obs.labels(result.adata, fingerprint["key"], "groupby")
+        if (codes := result.recognise(fingerprint, labels)) is None:
             raise InputError(f"Cells have changed their label in obs[{labels.key!r}]. Run `tm.tl.{name}` again.")
         renamed[role] = labels.names[codes]
     if "members" in entry:

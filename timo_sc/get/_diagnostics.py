@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from timo_sc._core.transport.model import Model
 from timo_sc._model.assessment import Assessment, assess
+from timo_sc._model.diagnostics import failures, message
 from timo_sc._store.result import Result
 
 
@@ -50,6 +50,9 @@ def diagnostics(adata: AnnData, *, groupby: str | None = None, key: str = "timo"
     `spatial_agreement`
         The correlation of the aligned positions of cells that expression alone couples. Below 0.2, or
         2 / √metacells, the alignment is doubtful; NaN without `spatial_key`.
+    `warnings`
+        The names of the diagnostics that the pair fails. `attrs["warnings"]` has each one's message, as
+        :func:`timo_sc.tl.timo` gave it.
 
     Examples
     --------
@@ -60,17 +63,21 @@ def diagnostics(adata: AnnData, *, groupby: str | None = None, key: str = "timo"
     """
     result = Result(adata, key)
     types = result.types(groupby) if groupby or result.default_groupby else None
-    assessments = assess(result.pairs, result.codes, result.timeline.cells, None if types is None else types.codes)
+    assessments = assess(result, types)
+    failed = failures(assessments, result.params)
     rows = []
     for i, assessment in enumerate(assessments):
         early, late = result.names[i : i + 2] if types is None else (types.names, types.names)
-        rows.append(_row(assessment, result.options.resolved(), early, late))
+        warned = "; ".join(diagnostic.name for diagnostic, cases in failed.items() if i in cases)
+        rows.append({**_measures(assessment, early, late), "warnings": warned})
     pairs = np.arange(len(rows))
     times = pd.DataFrame({"source_time": result.time_column(pairs), "target_time": result.time_column(pairs + 1)})
-    return times.join(pd.DataFrame(rows))
+    table = times.join(pd.DataFrame(rows))
+    table.attrs["warnings"] = {d.name: message(d, cases, result.timeline, result.params) for d, cases in failed.items()}
+    return table
 
 
-def _row(assessment: Assessment, model: Model, early: pd.Index, late: pd.Index) -> dict[str, Any]:
+def _measures(assessment: Assessment, early: pd.Index, late: pd.Index) -> dict[str, Any]:
     pair, (_, growth), (large, ancestors) = assessment.pair, assessment.population_growth, assessment.ancestors
     orphans = assessment.orphans[0]
     return {
@@ -78,7 +85,7 @@ def _row(assessment: Assessment, model: Model, early: pd.Index, late: pd.Index) 
         "residual": pair.residual,
         "dependence": assessment.dependence,
         "drift_share": assessment.drift_share,
-        "growth_follows_drift": assessment.invents_growth(model),
+        "growth_follows_drift": assessment.growth_follows_drift,
         "continuum_growth": pair.continuum_growth,
         "max_growth": growth.max(),
         "fastest_type": early[growth.argmax()],

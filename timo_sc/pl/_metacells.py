@@ -88,7 +88,7 @@ def metacells(
     palette = colors.of_types(adata, types)
     _scatter(overview, points, np.array([palette[name] for name in types.names])[codes])
     legend(overview, [(name, dot(palette[name])) for name in listed], title=title)
-    overview.set_title(point_name(course.time_key, timeline.labels[t]))
+    overview.set_title(point_name(course.params["time_key"], timeline.labels[t]))
 
     used, member = np.unique(labels.codes[cells][codes == focus], return_inverse=True)
     points, fills = points[codes == focus], np.array(colors.distinct(len(used)))

@@ -13,9 +13,9 @@ from timo_sc._data.embedding import Representation
 from timo_sc._data.messages import Step
 from timo_sc._data.space import DEFAULT_WEIGHT
 from timo_sc._metacells import populations
-from timo_sc._metacells.builder import Recipe
+from timo_sc._metacells.builder import Builder, Recipe
 from timo_sc._store.changes import Changes, check_key
-from timo_sc._store.metacell_record import builder, record_metacells
+from timo_sc._store.metacell_record import record_metacells
 
 
 def metacells(
@@ -114,9 +114,9 @@ def metacells(
         spatial_weight=spatial_weight,
     )
     course = read_course(adata, request)
-    check_key(adata, key_added, "metacells", inputs=(course.time_key, groupby))
+    check_key(adata, key_added, "metacells", inputs=(course.params["time_key"], groupby))
     recipe = Recipe(seed=arguments.seed(rng), graining=graining, method=method, resolution=resolution)
-    partition, found = builder(course, n_jobs).build(recipe)
+    partition, found = Builder(course, n_jobs).build(recipe)
     record_metacells(course, changes, key_added, recipe, partition, found, automatic=False)
     course.embedding.release()
     step.finished(f"obs[{key_added!r}], with {sum(map(len, partition.names)):,} metacells")

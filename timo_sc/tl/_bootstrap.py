@@ -18,7 +18,7 @@ from timo_sc._data.spans import read_spans
 from timo_sc._data.timeline import Span
 from timo_sc._inference.bootstrap import Resampler, overlapping
 from timo_sc._inference.replicates import Estimates, Resampling
-from timo_sc._store import layout, signatures
+from timo_sc._store import fingerprints, layout
 from timo_sc._store.changes import Changes
 from timo_sc._store.intervals import N_KEPT
 from timo_sc._store.result import Result
@@ -102,14 +102,15 @@ def bootstrap(
     types, timeline = result.types(groupby), result.timeline
     pairs, further = list(pairwise(range(len(timeline.labels)))), read_spans(timeline, spans)
     stretches, seed = overlapping(pairs + further), arguments.seed(rng)
-    resampler = Resampler(result, types, sample_key, seed)
+    samples = None if sample_key is None else obs.labels(adata, sample_key, "sample_key")
+    resampler = Resampler(result.course, result, types, samples, seed)
     resampler.check_memory(stretches, n_boot)
     resampler.check_samples(dict(zip(map(str, timeline.labels), timeline.cells, strict=True)))
 
     step = Step(f"bootstrapping {resampler.units}")
     entries = {}
     for stretch in stretches:
-        resampling = resampler.course(stretch)
+        resampling = resampler.stretch(stretch)
         names = [f"{timeline.labels[first]} → {timeline.labels[last]}" for first, last in stretch]
         for i, draws in enumerate(resampler.replicates(resampling, n_boot, n_jobs, names)):
             summary = _Summary(resampling, resampling.spans[i], draws.take(draws.converged), interval, confidence)
@@ -130,13 +131,13 @@ def bootstrap(
             "units": resampler.units,
             "seed": seed,
         },
-        "types": signatures.describe(result, types),
+        "types": fingerprints.of_labels(result, types),
         "pairs": layout.numbered(entries[pair] for pair in pairs),
     }
     if further:
         stored["spans"] = layout.numbered({"first": a, "last": b, **entries[a, b]} for a, b in further)
     if resampler.samples is not None:
-        stored["samples"] = signatures.describe(result, resampler.samples)
+        stored["samples"] = fingerprints.of_labels(result, resampler.samples)
     changes.derived(key, "bootstrap", stored)
     step.finished(f"uns[{key!r}]['bootstrap']")
     return changes.commit()

@@ -11,13 +11,14 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from anndata import AnnData
 
 from timo_sc._core.arrays import Ints, sparse_counts
 from timo_sc._data import obs
 from timo_sc._data.course import Course, check_size
 from timo_sc._data.messages import InputError, listing, note, warn
 from timo_sc._metacells import grouping
-from timo_sc._metacells.builder import Recipe
+from timo_sc._metacells.builder import Builder, Recipe
 from timo_sc._metacells.grouping import Partition
 from timo_sc._store import layout, metacell_record
 from timo_sc._store.changes import Changes, check_key
@@ -36,6 +37,7 @@ class MetacellChoice:
     stored with the result. `misfits` are reasons to doubt metacells that the user brought.
     """
 
+    adata: AnnData
     course: Course
     changes: Changes
     result_key: str
@@ -50,7 +52,7 @@ class MetacellChoice:
 
     def provide(self, *, within_types: bool, with_populations: bool) -> None:
         """Read or build the metacells."""
-        adata, timeline = self.course.adata, self.course.timeline
+        adata, timeline = self.adata, self.course.timeline
         record = layout.metacell_params(adata, self.key or DEFAULT_KEY)
         if self.key is None:
             self.partition = grouping.single_cells(adata.obs_names, timeline)
@@ -69,7 +71,7 @@ class MetacellChoice:
         elif self.key is None or self.given:
             self.populations = self._recorded_populations(record or layout.metacell_params(adata, DEFAULT_KEY))
         if self.populations is None and with_populations:
-            self._keep_populations(metacell_record.builder(self.course, self.n_jobs).populations(self.recipe.seed))
+            self._keep_populations(Builder(self.course, self.n_jobs).populations(self.recipe.seed))
 
     def warn_of_misfits(self, *, scattered: bool) -> None:
         """Say once what is wrong with the user's metacells, if they are `scattered` in the embedding or otherwise."""
@@ -100,7 +102,7 @@ class MetacellChoice:
 
     def _has_remains_of_results(self) -> bool:
         """Tell whether `tl.timo` has left part of its metacells' record, or columns whose result is gone."""
-        adata = self.course.adata
+        adata = self.adata
         entry = adata.uns.get(DEFAULT_KEY)
         if layout.is_ours(entry) and entry["params"].get("automatic"):
             return True
@@ -109,7 +111,7 @@ class MetacellChoice:
 
     def _may_be_joined(self, labels: obs.Labels, purity: float) -> bool:
         """Tell whether metacells without a record show signs of `pp.metacells`, and so have lost theirs."""
-        adata = self.course.adata
+        adata = self.adata
         traces = layout.is_ours(adata.uns.get(labels.key)) or obs.has_column(
             adata, layout.population_column(labels.key)
         )
@@ -117,7 +119,7 @@ class MetacellChoice:
 
     @property
     def _time_names(self) -> set[str]:
-        return set(map(str, obs.labels(self.course.adata, self.course.time_key, "time_key").names))
+        return set(map(str, obs.labels(self.adata, self.course.params["time_key"], "time_key").names))
 
     def _reuse_or_build(self, labels: obs.Labels, record: dict[str, Any] | None) -> None:
         if record is None:
@@ -134,14 +136,14 @@ class MetacellChoice:
         self._build()
 
     def _build(self) -> None:
-        adata, course = self.course.adata, self.course
+        adata, course = self.adata, self.course
         check_key(adata, DEFAULT_KEY, "metacells", inputs=())
         kinds = np.zeros(adata.n_obs, np.int8) if course.types is None else course.types.codes
         sizes = (np.unique(kinds[cells], return_counts=True)[1] for cells in course.timeline.cells)
         planned = [int(grouping.planned(size, self.recipe.graining, each_on_its_own=True).sum()) for size in sizes]
         check_size(course.timeline, planned, _COARSER)
         note("building metacells")
-        self.partition, found = metacell_record.builder(course, self.n_jobs).build(self.recipe)
+        self.partition, found = Builder(course, self.n_jobs).build(self.recipe)
         others = [adata.uns[key]["params"] for key in layout.solved_keys(adata) if key != self.result_key]
         if obs.has_column(adata, DEFAULT_KEY) and any(DEFAULT_KEY in layout.input_columns(params) for params in others):
             self._keep_metacells()
@@ -167,7 +169,7 @@ class MetacellChoice:
         elif record is None and self._may_be_joined(labels, purity):
             self.misfits.append("they have no record, as after `anndata.concat`, where unrelated ones share a name")
         if divide or any(map(len, loose)):
-            builder = metacell_record.builder(course, self.n_jobs)
+            builder = Builder(course, self.n_jobs)
             self.partition = builder.divided(self.partition, loose, self.recipe, by_type=within_types)
             self._keep_metacells()
 
@@ -218,9 +220,9 @@ class MetacellChoice:
 
     def _recorded_populations(self, record: dict[str, Any] | None) -> obs.Labels | None:
         """Read the populations that were found with some metacells, if they cover this course."""
-        if record is None or not obs.has_column(self.course.adata, record["population_key"]):
+        if record is None or not obs.has_column(self.adata, record["population_key"]):
             return None
-        labels = obs.labels(self.course.adata, record["population_key"], "groupby")
+        labels = obs.labels(self.adata, record["population_key"], "groupby")
         uncovered = labels.has_missing and any(
             labels.codes[cells].max() == len(labels.names) - 1 for cells in self.course.timeline.cells
         )

@@ -18,6 +18,7 @@ from timo_sc._data.messages import Step, note, warn
 from timo_sc._data.timeline import Span
 from timo_sc._inference import bootstrap
 from timo_sc._inference.replicates import Estimates, Resampling
+from timo_sc._model.pair import pose
 from timo_sc._store import layout, tables
 from timo_sc._store.changes import Changes
 from timo_sc._store.result import Result
@@ -112,7 +113,8 @@ def compare_conditions(
     if sample_key is None and (earlier := layout.derived(adata, key, "bootstrap")):
         sample_key = earlier["params"]["sample_key"]
     seed = arguments.seed(rng)
-    resampler = bootstrap.Resampler(result, types, sample_key, seed)
+    samples = None if sample_key is None else obs.labels(adata, sample_key, "sample_key")
+    resampler = bootstrap.Resampler(result.course, result, types, samples, seed)
     resampler.check_memory([[pair] for pair in pairs], n_boot, n_arms=2)
     remedy = "Resample cells with `sample_key=None`, here and in any earlier `tm.tl.bootstrap`."
     resampler.check_samples(drawn_sets(timeline, arms, pairs), remedy)
@@ -181,7 +183,9 @@ class _Fit:
 def _posed(resampler: bootstrap.Resampler, pair: Span, arms: list[Arm]) -> list[Resampling]:
     """Pose a pair for each condition, with the scale of cost that it has on all cells."""
     result, (first, last) = resampler.result, pair
-    pooled = result.pairs[first] if last == first + 1 else parallel.run_one(result.study.problem(first, last).solve)
+    pooled = result.pairs[first]
+    if last > first + 1:
+        pooled = parallel.run_one(pose(resampler.course, result.model, first, last).solve)
     return [resampler.condition(first, last, arm, pooled.cost_divisor) for arm in arms]
 
 

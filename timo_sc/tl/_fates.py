@@ -10,10 +10,12 @@ from scipy.special import entr
 from timo_sc._core.arrays import Floats, Ints
 from timo_sc._data import arguments, obs, selection
 from timo_sc._data.messages import Step, note
-from timo_sc._inference.sensitivity import Run, latest_grid, other_runs, own_run
+from timo_sc._inference.sensitivity import other_fits
+from timo_sc._model.fit import Fit
 from timo_sc._store import layout
 from timo_sc._store.changes import Changes
 from timo_sc._store.fates import fate_columns
+from timo_sc._store.ranges import read_grid
 from timo_sc._store.result import Result
 
 _FLOAT32_ABOVE = 20_000_000
@@ -92,9 +94,9 @@ def fates(
     types, stop = result.types(groupby), selection.final(result.timeline, target)
     step = Step(f"computing fates at {result.timeline.labels[stop]}")
     tally = _Tally(result, types, stop, with_range=ensemble)
-    tally.add(own_run(result))
+    tally.add(result)
     if ensemble:
-        for run in other_runs(result, latest_grid(result), n_jobs):
+        for _, run in other_fits(result.course, result, result.options, read_grid(result), result.recipe, n_jobs):
             tally.add(run)
             del run  # the next run's couplings need its memory
 
@@ -129,10 +131,10 @@ class _Tally:
         self._n_runs, self._n_with_descendants = 0, np.zeros(shape[1], np.int32)
         self._progeny = result.per_cell({time: np.zeros(len(result.sizes[time])) for time in range(stop + 1)})
 
-    def add(self, run: Run) -> None:
+    def add(self, run: Fit) -> None:
         """Take in a run. It says nothing about the fates of a cell that it gives no descendants."""
         self._n_runs += 1
-        pulled = run.chain.pull(run.composition(self._stop, self._types).toarray(), 0, self._stop)
+        pulled = run.chain.pull(run.composition(self._stop, self._types)[1].toarray(), 0, self._stop)
         for time in range(self._stop):
             (values, mass), codes, cells = pulled[time], run.codes[time], self._cells[time]
             self._progeny[cells] += (mass / run.chain.proportions[time])[codes]

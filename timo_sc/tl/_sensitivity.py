@@ -2,28 +2,22 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import asdict
-from typing import Any, TypeAlias
+from itertools import pairwise
+from typing import Any
 
-import numpy as np
-import pandas as pd
 from anndata import AnnData
 
-from timo_sc._core.arrays import Floats
-from timo_sc._core.transport.chain import NORMALIZATIONS, normalised
-from timo_sc._data import arguments, obs
+from timo_sc._data import arguments
 from timo_sc._data.arguments import Seed
 from timo_sc._data.messages import Step
 from timo_sc._data.spans import read_spans
-from timo_sc._data.timeline import Span
-from timo_sc._inference.sensitivity import CONTRARY_PRIOR, N_SEEDS, Run, other_runs, own_run, read_grid
-from timo_sc._store import layout, signatures
+from timo_sc._inference import ranges
+from timo_sc._inference.sensitivity import Grid, Setting, other_fits
+from timo_sc._model.options import PRESETS
+from timo_sc._store import fingerprints, layout
 from timo_sc._store.changes import Changes
 from timo_sc._store.intervals import read_intervals
-from timo_sc._store.ranges import Range
 from timo_sc._store.result import Result
-
-#: A span, and the two keys that a range has within its entry.
-_Name: TypeAlias = tuple[Span, str, str]
 
 
 def sensitivity(
@@ -33,9 +27,9 @@ def sensitivity(
     model: str | Sequence[str] | None = None,
     lambda1: float | Sequence[float] | None = None,
     epsilon: float | Sequence[float] | None = None,
-    contrary_prior: float = CONTRARY_PRIOR,
+    contrary_prior: float = 1.0,
     graining: float | Sequence[float] | None = None,
-    n_seeds: int = N_SEEDS,
+    n_seeds: int = 1,
     spans: Sequence[tuple[Any, Any]] | None = None,
     threshold: float = 0.05,
     key: str = "timo",
@@ -123,49 +117,30 @@ def sensitivity(
     changes = Changes(adata, copy=copy)
     threshold = arguments.within("threshold", threshold, 0, 1, closed=False)
     arguments.jobs(n_jobs)
-    result = Result(adata, key)
-    types, positions = result.types(groupby), _spans(result, spans)
-    grid = read_grid(
-        result,
-        model=model,
-        lambda1=lambda1,
-        epsilon=epsilon,
-        contrary_prior=contrary_prior,
-        graining=graining,
-        n_seeds=n_seeds,
-        rng=rng,
+    for name in _listed(model):
+        arguments.choice("model", name, PRESETS)
+    grid = Grid(
+        model=list(map(str, _listed(model))),
+        lambda1=[arguments.positive("lambda1", value, infinite=True) for value in _listed(lambda1)],
+        epsilon=[arguments.positive("epsilon", value) for value in _listed(epsilon)],
+        contrary_prior=arguments.within("contrary_prior", contrary_prior, 1),
+        graining=[arguments.within("graining", value, 1) for value in _listed(graining)],
+        n_seeds=arguments.count("n_seeds", n_seeds, 0),
+        seed=arguments.seed(rng),
     )
+    result = Result(adata, key)
+    types, intervals = result.types(groupby), read_intervals(result, None)
+    consecutive = pairwise(range(len(result.sizes)))
+    positions = sorted({*consecutive, *read_spans(result.timeline, spans), *(intervals.spans if intervals else ())})
 
     step = Step("solving under other assumptions")
-    own = own_run(result)
-    estimates = _measure(own, types, positions)
-    ranges = {name: Range(values) for name, values in estimates.items()}
-    pairs = [((pair, pair + 1), "transitions", "joint") for pair in range(len(result.pairs))]
-    rows = [{**asdict(own.setting), "mass_moved": 0.0}]
-    for run in other_runs(result, grid, n_jobs):
-        measured = _measure(run, types, positions)
-        for name, values in measured.items():
-            ranges[name].add(values, run.setting.factor(own.setting))
-        moved = np.mean([np.abs(measured[name] - estimates[name]).sum() / 2 for name in pairs])
-        rows.append({**asdict(run.setting), "mass_moved": moved})
-        del run  # the next run's couplings need its memory
-
-    entries: dict[Span, dict[str, Any]] = {}
-    for first, last in positions:
-        source_types, target_types = (types.present(result.timeline.cells[time]) for time in (first, last))
-        entries[first, last] = {
-            "first": first,
-            "last": last,
-            "source_types": source_types,
-            "target_types": target_types,
-        }
-    for (span, quantity, kind), gathered in ranges.items():
-        entries[span].setdefault(quantity, {})[kind] = gathered.entry()
+    others = other_fits(result.course, result, result.options, grid, result.recipe, n_jobs)
+    by_span, table = ranges.gather(result, Setting.of(result.options), others, types, positions)
     entry = {
         "params": {"groupby": types.key, **asdict(grid), "threshold": threshold},
-        "types": signatures.describe(result, types),
-        "spans": layout.numbered(entries.values()),
-        "table": pd.DataFrame(rows).astype({"model": "category", "graining": float}).rename(index=str),
+        "types": fingerprints.of_labels(result, types),
+        "spans": layout.numbered(by_span),
+        "table": table,
         "labellings": {},
     }
     changes.derived(key, "sensitivity", entry)
@@ -173,22 +148,5 @@ def sensitivity(
     return changes.commit()
 
 
-def _spans(result: Result, spans: Any) -> list[Span]:
-    """List the consecutive pairs, the spans asked for, and those that were bootstrapped."""
-    intervals = read_intervals(result, None)
-    consecutive = [(pair, pair + 1) for pair in range(len(result.pairs))]
-    return sorted({*consecutive, *read_spans(result.timeline, spans), *(intervals.spans if intervals else ())})
-
-
-def _measure(run: Run, types: obs.Labels, spans: list[Span]) -> dict[_Name, Floats]:
-    """Work out every number that gets a range. Growth is that of the result's own metacells, whatever the run's."""
-    values: dict[_Name, Floats] = {}
-    for span in spans:
-        first, last = span
-        joint = run.joint(types, first, last)
-        for how in NORMALIZATIONS:
-            values[span, "transitions", how or "joint"] = normalised(joint, how)
-        if last == first + 1:
-            values[span, "growth", "type"] = run.growth(first, types.codes[run.result.timeline.cells[first]])
-            values[span, "growth", "metacell"] = run.growth(first, run.result.codes[first])
-    return values
+def _listed(values: Any) -> list[Any]:
+    return [] if values is None else arguments.several(values)

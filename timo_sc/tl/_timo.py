@@ -3,34 +3,30 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, Literal
 
-import numpy as np
 from anndata import AnnData
 
-from timo_sc._core.arrays import Floats
 from timo_sc._core.transport.model import Model
 from timo_sc._data import arguments
 from timo_sc._data.balance import check_modalities, check_space
-from timo_sc._data.clones import read_clones
 from timo_sc._data.course import Request, read_course
 from timo_sc._data.embedding import Representation
-from timo_sc._data.lineage import Edges, read_allowed
+from timo_sc._data.lineage import Edges
 from timo_sc._data.messages import InputError, Step
-from timo_sc._data.prior import read_prior
-from timo_sc._data.space import DEFAULT_WEIGHT, Space
+from timo_sc._data.space import DEFAULT_WEIGHT
 from timo_sc._data.timeline import storable
 from timo_sc._metacells.builder import Recipe
+from timo_sc._model import outliers
 from timo_sc._model.assessment import assess
-from timo_sc._model.diagnostics import Doubts
-from timo_sc._model.fit import Pair, solve_pairs
+from timo_sc._model.diagnostics import warn_of_failures
+from timo_sc._model.fit import fit
 from timo_sc._model.lineage import check_lineage
 from timo_sc._model.options import ModelOptions
-from timo_sc._model.study import Study
-from timo_sc._store import layout
+from timo_sc._model.space import aligned_positions
+from timo_sc._store import fingerprints, layout
 from timo_sc._store.changes import Changes, check_key
-from timo_sc._store.evidence import fingerprints
 from timo_sc._store.metacell_record import DEFAULT_KEY, inherited, warn_of_left_out
 
-from . import _choose_metacells
+from ._choose_metacells import MetacellChoice
 
 
 def timo(
@@ -187,77 +183,53 @@ def timo(
         n_pcs=n_pcs,
         spatial_key=spatial_key,
         spatial_weight=spatial_weight,
+        prior_growth=prior_growth,
+        clone_key=clone_key,
+        allowed=allowed,
     )
     earlier = layout.metacell_params(adata, metacell_key) or layout.metacell_params(adata, DEFAULT_KEY)
     course = read_course(adata, request, inherited(earlier))
-    if earlier is not None and earlier["automatic"] and time_points is None and course.request.time_points is not None:
-        warn_of_left_out(course)
-    timeline, types = course.timeline, course.types
-    prior = None if prior_growth is None else read_prior(adata, timeline, prior_growth)
-    clones = None if clone_key is None else read_clones(adata, clone_key, timeline)
-    lineage = None if allowed is None else read_allowed(allowed, types)
-    edges = None
-    if lineage is not None and types is not None:
-        check_lineage(timeline, types, lineage, prior, resolved)
-        edges = layout.texts(types.names)[np.argwhere(lineage)]
+    if earlier is not None and earlier["automatic"] and time_points is None and course.params["time_points"]:
+        warn_of_left_out(adata, course)
+    check_lineage(course, resolved)
 
-    metacells = _choose_metacells.MetacellChoice(
-        course, changes, key_added, metacell_key, Recipe(seed=arguments.seed(0), graining=graining), n_jobs
+    recipe = Recipe(seed=arguments.seed(0), graining=graining)
+    metacells = MetacellChoice(adata, course, changes, key_added, metacell_key, recipe, n_jobs)
+    metacells.provide(within_types=allowed is not None, with_populations=resolved.uses_populations)
+    populations = metacells.populations
+    course = course.with_metacells(
+        metacells.partition.codes, None if populations is None else populations.codes, n_jobs
     )
-    metacells.provide(within_types=lineage is not None, with_populations=resolved.uses_populations)
-    partition, populations = metacells.partition, metacells.populations
-    study = Study(
-        timeline=timeline,
-        embedding=course.embedding,
-        codes=partition.codes,
-        model=resolved,
-        populations=None if populations is None else populations.codes,
-        prior=prior,
-        clones=clones,
-        allowed=lineage,
-        space=course.space,
-    )
-    pairs, findings = solve_pairs(study, n_jobs)
-    check_modalities(course.embedding, timeline, adata.obs_names)
-    if course.space is not None:
-        check_space(course.space, timeline, adata.obs_names)
-    course.embedding.release()
 
-    metacells.warn_of_misfits(scattered=any(found.scattered for found in findings))
-    assessments = assess(pairs, partition.codes, timeline.cells, study.populations)
-    population_names = None if populations is None else populations.names
-    Doubts(study, assessments, findings, population_names, adata.obs_names, cap_is_preset=max_growth is None).warn()
+    result = fit(course, resolved, n_jobs=n_jobs)
 
     params = {
         **course.params,
         **options.params,
         "metacell_key": metacells.key,
         "graining": graining,
-        "population_key": None if populations is None or types is not None else populations.key,
+        "population_key": None if populations is None or course.types is not None else populations.key,
         "prior_growth": prior_growth,
         "clone_key": clone_key,
-        "allowed": edges,
+        "allowed": course.allowed_pairs,
     }
-    index, growth = partition.column(timeline, adata.n_obs), np.full(adata.n_obs, np.nan)
-    for cells, codes, assessment in zip(timeline.cells, partition.codes, assessments, strict=False):
-        growth[cells] = assessment.growth[codes]
-    names = [layout.texts(names) for names in partition.names]
-    record = layout.Record(params, storable(timeline.labels), names, pairs, fingerprints(study, index, populations))
+    check_modalities(course.embedding, course.timeline, course.cell_names)
+    if course.space is not None:
+        check_space(course.space, course.timeline, course.cell_names)
+    metacells.warn_of_misfits(scattered=metacells.given and outliers.has_scattered_metacells(course))
+    outliers.warn_of_far_cells(course, resolved)
+    warn_of_failures(assess(result, populations), course.timeline, params)
+    course.embedding.release()
+
+    names = [layout.texts(names) for names in metacells.partition.names]
+    inputs = fingerprints.of_course(course, result, populations)
+    record = layout.Record(key_added, params, storable(course.timeline.labels), names, result.pairs, inputs)
+    growth = result.per_cell({time: result.chain.growth(time) for time in range(len(result.pairs))})
     changes.components(course.embedding.computed)
-    changes.couplings(key_added, record, index, growth)
+    changes.couplings(key_added, record, result.index, growth)
     if metacells.own_columns:
         changes.columns(key_added, "metacells", metacells.own_columns)
     if course.space is not None:
-        changes.obsm(layout.spatial_field(key_added), _aligned(course.space, study, pairs, adata.n_obs))
+        changes.obsm(layout.spatial_field(key_added), aligned_positions(course, [p.rotation for p in result.pairs]))
     step.finished(f"obs[{layout.growth_column(key_added)!r}] and uns[{key_added!r}]")
     return changes.commit()
-
-
-def _aligned(space: Space, study: Study, pairs: list[Pair], n_cells: int) -> Floats:
-    """Bring every time point into the frame, and to the size, of the first."""
-    out, turn = np.full((n_cells, len(space.centre)), np.nan), np.eye(len(space.centre))
-    for time, (cells, positions) in enumerate(zip(study.timeline.cells, space.positions, strict=True)):
-        if time and (rotation := pairs[time - 1].rotation) is not None:
-            turn = rotation @ turn
-        out[cells] = space.centre + space.radius * positions @ turn
-    return out

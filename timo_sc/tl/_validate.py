@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from timo_sc._data import arguments, obs
+from timo_sc._data import arguments
 from timo_sc._data.arguments import Seed
 from timo_sc._data.clones import for_scoring, read_clones
 from timo_sc._data.course import check_size
@@ -17,9 +17,8 @@ from timo_sc._data.messages import InputError, Step, note, warn
 from timo_sc._inference import variants
 from timo_sc._inference.held_out_clones import HeldOutClones
 from timo_sc._inference.held_out_times import HeldOutTimes
-from timo_sc._model.fit import solve_pairs
-from timo_sc._model.study import Study
-from timo_sc._store import signatures, tables
+from timo_sc._model.fit import fit
+from timo_sc._store import fingerprints, tables
 from timo_sc._store.changes import Changes
 from timo_sc._store.result import Result
 
@@ -104,12 +103,12 @@ def validate(
     types = result.types(groupby) if groupby or result.default_groupby else None
     extra = {}
     if clone_key is None:
-        held_out: HeldOutTimes | HeldOutClones = HeldOutTimes(result.study, seed)
+        held_out: HeldOutTimes | HeldOutClones = HeldOutTimes(result.course, seed)
     else:
         types = result.types(groupby)
         clones = read_clones(adata, clone_key, result.timeline)
-        held_out = HeldOutClones(result.study, for_scoring(clones, result.timeline), types, seed)
-        extra["clones"] = signatures.of_clones(result.index, clones)
+        held_out = HeldOutClones(result.course, for_scoring(clones, result.timeline), types, seed)
+        extra["clones"] = fingerprints.of_clones(result.index, clones)
     for value in grainings:
         counts = [len(sizes) if value is None else round(sizes.sum() / value) for sizes in result.sizes]
         check_size(result.timeline, counts, "Try a larger `graining`.", steps=held_out.steps)
@@ -117,16 +116,18 @@ def validate(
     step = Step("holding out time points" if clone_key is None else "holding out clones")
     parts = []
     for value in grainings:
-        study = result.study
+        course = result.course
         if value is not None:
-            study = variants.with_metacells(result, replace(variants.recipe_of(result, seed), graining=value), n_jobs)
+            recipe, within = result.recipe(seed)
+            course = variants.with_new_metacells(course, replace(recipe, graining=value), within, n_jobs)
         for setting in settings:
-            varied = variants.with_model(result, study, seed, n_jobs, **setting)
-            rows = held_out.rows(varied, n_jobs)
-            numbers = {"epsilon": varied.model.epsilon, "lambda1": varied.model.lambda1, "graining": value or np.nan}
+            tried = replace(result.options, **setting).resolved()
+            course = variants.for_model(course, tried, seed, n_jobs)
+            rows = held_out.rows(course, tried, n_jobs)
+            numbers = {"epsilon": tried.epsilon, "lambda1": tried.lambda1, "graining": value or np.nan}
             part = pd.DataFrame([numbers | row for row in rows])
             if clone_key is None:
-                part["shift"] = np.nan if types is None else _shift(result, types, varied, n_jobs)
+                part["shift"] = np.nan if types is None else fit(course, tried, n_jobs=n_jobs).distance(result, types)
             parts.append(part.assign(best=False, model=setting["model"]))
 
     _mark_best(parts, held_out.criterion)
@@ -164,13 +165,3 @@ def _mark_best(parts: list[pd.DataFrame], criterion: str) -> None:
     best["best"] = True
     setting = best.iloc[0][["model", "epsilon", "lambda1", "graining"]].dropna()
     note("best setting: " + ", ".join(f"{name}={value}" for name, value in setting.items()))
-
-
-def _shift(result: Result, types: obs.Labels, study: Study, n_jobs: int | None) -> float:
-    """Average the total variation between this setting's type-to-type mass and the stored result's."""
-    shares = [result.composition(time, types, codes)[1].toarray() for time, codes in enumerate(study.codes)]
-    moved = [
-        np.abs(shares[i].T @ (pair.matrix @ shares[i + 1]) - result.type_mass(types, i, i + 1)[2]).sum() / 2
-        for i, pair in enumerate(solve_pairs(study, n_jobs)[0])
-    ]
-    return float(np.mean(moved))

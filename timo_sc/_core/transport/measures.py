@@ -6,12 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from timo_sc._core.arrays import Floats, Ints, group_means
-from timo_sc._core.statistics.spread import squared_distances
+from timo_sc._core.spread import squared_distances
 
 from . import cost
-
-#: Late types of fewer cells are not asked how many ancestors they have.
-LEAST_LINEAGE = 20
 
 _TIMES_THE_MEDIAN = 4.0
 _SHARE_OF_RANDOM = 0.5
