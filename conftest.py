@@ -36,13 +36,19 @@ def real_data():
     return REAL_DATA
 
 
+@pytest.fixture
+def downloaded(real_data, tmp_path, monkeypatch):
+    """Fill the cache of `datasets`, so that nothing is downloaded."""
+    for name in ("weinreb2020_small.h5ad", "bargaje2017_cardiac.csv"):
+        shutil.copy(real_data / name, tmp_path)
+    monkeypatch.setenv("TIMO_SC_DATA", str(tmp_path))
+
+
 @pytest.fixture(autouse=True)
-def _examples(request, doctest_namespace, monkeypatch):
+def _examples(request, doctest_namespace):
     doctest_namespace["tm"] = tm
     sc.settings.autoshow, sc.settings.verbosity = False, 1
-    if request.node.name.endswith("_hematopoiesis.hematopoiesis"):  # its example must not download
-        cache = request.getfixturevalue("tmp_path")
-        shutil.copy(request.getfixturevalue("real_data") / "weinreb2020_small.h5ad", cache)
-        monkeypatch.setenv("TIMO_SC_DATA", str(cache))
+    if ".datasets._published." in request.node.name:
+        request.getfixturevalue("downloaded")
     yield
     plt.close("all")

@@ -1,3 +1,4 @@
+import dataclasses
 import functools
 import hashlib
 import http.server
@@ -5,13 +6,14 @@ import socket
 import tempfile
 import threading
 
+import anndata as ad
 import numpy as np
 import pytest
 from helpers import small
 
 import timo_sc as tm
 from timo_sc._data.messages import InputError
-from timo_sc.datasets import _hematopoiesis
+from timo_sc.datasets import _published
 
 
 def test_simulated_shares_follow_the_true_growth():
@@ -34,6 +36,23 @@ def test_the_mixture_converges_to_its_truth():
     assert tm.datasets.mixture(6, 5, n_dims=10, rng=1).uns["truth"]["coupling"].equals(truth["coupling"])
 
 
+@pytest.mark.usefixtures("downloaded")
+def test_the_cardiac_table_becomes_the_course_that_the_benchmarks_use(real_data):
+    adata, expected = tm.datasets.cardiac(), ad.read_h5ad(real_data / "bargaje2017_cardiac.h5ad")
+    np.testing.assert_allclose(adata.X, expected.X, atol=1e-5)
+    assert adata.obs["day"].tolist() == expected.obs["day"].tolist()
+    assert adata.var_names.tolist() == expected.var_names.tolist()
+    assert "Bargaje" in adata.uns["credit"]
+
+
+def fetch_from(port, content, monkeypatch):
+    url, sha256 = f"http://127.0.0.1:{port}/file.h5ad", hashlib.sha256(content).hexdigest()
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    monkeypatch.setattr(
+        _published, "_HEMATOPOIESIS", dataclasses.replace(_published._HEMATOPOIESIS, url=url, sha256=sha256)
+    )
+
+
 @pytest.fixture
 def server(tmp_path, monkeypatch):
     """Serve a small file of our own on loopback, in place of the real one."""
@@ -42,9 +61,7 @@ def server(tmp_path, monkeypatch):
     handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=served)
     with http.server.HTTPServer(("127.0.0.1", 0), handler) as running:
         threading.Thread(target=running.serve_forever, daemon=True).start()
-        monkeypatch.setenv("no_proxy", "127.0.0.1")
-        monkeypatch.setattr(_hematopoiesis, "URL", f"http://127.0.0.1:{running.server_port}/file.h5ad")
-        monkeypatch.setattr(_hematopoiesis, "SHA256", hashlib.sha256((served / "file.h5ad").read_bytes()).hexdigest())
+        fetch_from(running.server_port, (served / "file.h5ad").read_bytes(), monkeypatch)
         yield running
         running.shutdown()
 
@@ -75,9 +92,8 @@ def test_a_read_only_cache_is_read_and_an_empty_one_is_named(tmp_path, monkeypat
 
 def test_a_server_that_never_answers_is_given_up(tmp_path, monkeypatch):
     with socket.create_server(("127.0.0.1", 0)) as silent:
-        monkeypatch.setenv("no_proxy", "127.0.0.1")
-        monkeypatch.setattr(_hematopoiesis, "URL", f"http://127.0.0.1:{silent.getsockname()[1]}/file.h5ad")
-        monkeypatch.setattr(_hematopoiesis, "_TIMEOUT_SECONDS", 0.05)
+        fetch_from(silent.getsockname()[1], b"", monkeypatch)
+        monkeypatch.setattr(_published, "_TIMEOUT_SECONDS", 0.05)
         with pytest.raises(OSError, match=r"Could not download.*Timeout"):
             tm.datasets.hematopoiesis(tmp_path)
 

@@ -1,7 +1,7 @@
 """Example data."""
 
-from ._hematopoiesis import hematopoiesis
 from ._mixture import mixture
+from ._published import cardiac, hematopoiesis
 from ._simulate import simulate
 
-__all__ = ["hematopoiesis", "mixture", "simulate"]
+__all__ = ["cardiac", "hematopoiesis", "mixture", "simulate"]
