@@ -1,4 +1,4 @@
-"""The penalty by population, the cap, the free translation and forbidden pairs."""
+"""The penalty by population, the cap, maturing, the free translation and forbidden pairs."""
 
 from dataclasses import replace
 
@@ -23,7 +23,8 @@ def sides(n, m, seed=0, k=3, dims=3, spread=2.0):
         population = np.arange(size) % k
         p = rng.dirichlet(np.full(size, 5.0)) * rng.lognormal(0, 0.6, k)[population]
         points = centres[population] + rng.normal(0, 0.6, (size, dims)) + shift
-        out.append(Marginal(points, p / p.sum(), p / p.sum(), population))
+        maturity = rng.normal(0, 0.5, k)[population] + rng.normal(0, 0.1, size)
+        out.append(Marginal(points, p / p.sum(), p / p.sum(), population, maturity, population // 2))
     return out
 
 
@@ -44,10 +45,16 @@ def dense_minimiser(source, target, model, forbidden=None):
         cost = cdist(source.centroids + b, target.centroids, "sqeuclidean") / model.scale_cost
         entropy = (xlogy(pi, pi) - pi).sum()
         growth = model.lambda1 * rel_entr(big_r, big_p).sum() + model.lambda2 * big_r @ within
+        if model.maturation:
+            families = rel_entr(np.bincount(source.family, r), np.bincount(source.family, p)).sum()
+            extra = max(model.lambda1, min(0.35, model.lambda2)) - model.lambda1
+            gained = (r - p) @ source.maturity
+            growth += extra * (rel_entr(big_r, big_p).sum() - families)
+            growth += model.maturation / 2 * (gained if model.two_sided else max(gained, 0)) ** 2
         return (pi * cost).sum() + model.epsilon * entropy + growth
 
     start = np.r_[np.repeat(np.log(p), len(q)), q @ target.centroids - p @ source.centroids]
-    cap = {"type": "ineq", "fun": lambda x: (min(model.max_growth, 1e3) * p - plan(x).sum(axis=1)) @ member}
+    cap = {"type": "ineq", "fun": lambda x: (min(model.max_growth, 1e3) * source.shares - plan(x).sum(axis=1)) @ member}
     return plan(minimize(objective, start, method="SLSQP", constraints=cap, tol=1e-14, options={"maxiter": 500}).x)
 
 
@@ -64,9 +71,26 @@ def test_agrees_with_a_dense_minimiser(seed, options):
     assert np.abs(found - dense_minimiser(source, target, model)).sum() < 2e-4
 
 
-def test_forbidden_pairs_agree_with_a_dense_minimiser():
+@pytest.mark.parametrize("options", [{}, {"max_growth": 1.1}, {"two_sided": True}, {"lambda1": 0.01}], ids=str)
+def test_maturing_agrees_with_a_dense_minimiser(options):
+    source, target = sides(5, 3, k=3)
+    prior = source.mass * np.linspace(0.8, 1.2, 5)
+    model, prices = replace(ROBUST, epsilon=0.1, scale_cost=40.0, maturation=100, **options), []
+    for sign in (1, -1):
+        early = replace(source, mass=prior / prior.sum(), maturity=sign * source.maturity)
+        plan = solve(early, target, model)
+        assert np.abs(plan.coupling.toarray() - dense_minimiser(early, target, model)).sum() < 2e-4
+        gained = (plan.coupling.sum(axis=1) - early.mass) @ early.maturity
+        assert plan.maturity_price == pytest.approx(100 * (gained if model.two_sided else max(gained, 0)), abs=1e-6)
+        prices.append(plan.maturity_price)
+    assert max(prices) > 0
+
+
+@pytest.mark.parametrize("maturation", [0, 100])
+def test_forbidden_pairs_agree_with_a_dense_minimiser(maturation):
     source, target = sides(6, 5)
     allowed, model = np.array([[1, 1, 0], [0, 1, 0], [1, 0, 1]], bool), replace(ROBUST, epsilon=0.1, scale_cost=40.0)
+    model = replace(model, maturation=maturation, two_sided=True)
     forbidden = ~allowed[np.ix_(source.population, target.population)]
     found = solve(
         source, target, model, None, Barrier(allowed, source.population, target.population)
@@ -97,13 +121,11 @@ def test_with_drift_removed_a_translation_changes_nothing(scale_cost):
 @pytest.mark.parametrize(("seed", "max_growth"), [(0, 10), (1, 1.2), (2, 1)])
 @pytest.mark.parametrize("lambda1", [1e-3, 0.1, np.inf])
 @pytest.mark.parametrize("epsilon", [1e-4, 0.005, 10])
-def test_converges_over_the_documented_range(epsilon, lambda1, seed, max_growth):
+@pytest.mark.parametrize("maturation", [0, 100])
+def test_converges_over_the_documented_range(maturation, epsilon, lambda1, seed, max_growth):
     source, target = sides(30, 35, seed, k=4, spread=2 / (seed + 1))
-    plan = solve(
-        source,
-        target,
-        replace(ROBUST, epsilon=epsilon, lambda1=lambda1, lambda2=max(3, lambda1), max_growth=max_growth),
-    )
+    model = replace(ROBUST, epsilon=epsilon, lambda1=lambda1, lambda2=max(3, lambda1), max_growth=max_growth)
+    plan = solve(source, target, replace(model, maturation=maturation, two_sided=seed == 1))
     assert plan.converged
     np.testing.assert_allclose(plan.coupling.sum(axis=0), target.mass, rtol=1e-13)
     growth = np.bincount(source.population, plan.coupling.sum(axis=1)) / np.bincount(source.population, source.mass)

@@ -225,4 +225,4 @@ def overlapping(spans: Sequence[Span]) -> list[list[Span]]:
 
 def _step(problem: PairProblem, solution: Pair) -> SolvedPair:
     problem = replace(problem, model=replace(problem.model, tol=max(problem.model.tol, _REPLICATE_TOL)))
-    return SolvedPair(problem, solution, parallel.run_one(partial(problem.refitter, solution)))
+    return SolvedPair(problem, solution)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
@@ -12,7 +11,6 @@ from scipy import sparse
 
 from timo_sc._core.arrays import Floats, Ints, Mask, cross_count, divide, indicator, totals
 from timo_sc._core.transport.chain import Normalize
-from timo_sc._core.transport.refit import Refitter
 from timo_sc._data.timeline import Span
 from timo_sc._model.pair import Pair, PairProblem
 from timo_sc._model.snapshot import Snapshot
@@ -90,7 +88,6 @@ class SolvedPair:
 
     problem: PairProblem
     solution: Pair
-    refitter: Refitter | None
 
 
 @dataclass(frozen=True)
@@ -147,15 +144,11 @@ class Resampling:
 
     def replicates(self, numbers: range) -> list[Estimates]:
         """Solve some replicates, and give the estimates of each span."""
-        refitters = [copy.copy(step.refitter) for step in self.steps]
         rows = []
         for number in numbers:
             weights = [census.units.weights(number) for census in self.times]
             problems = [step.problem.reweighted(*weights[i : i + 2]) for i, step in enumerate(self.steps)]
-            solutions = [
-                problem.solve(step.solution, refitter)
-                for problem, step, refitter in zip(problems, self.steps, refitters, strict=True)
-            ]
+            solutions = [problem.solve(step.solution) for problem, step in zip(problems, self.steps, strict=True)]
             rows.append(self._tabulate(problems, solutions))
         return self._stacked(rows)
 

@@ -17,7 +17,6 @@ from timo_sc._core.transport import solver
 from timo_sc._core.transport.cost import arrival_cost
 from timo_sc._core.transport.lineage import Barrier, capacities, unreachable
 from timo_sc._core.transport.model import Model
-from timo_sc._core.transport.refit import Refitter
 from timo_sc._core.transport.solver import Marginal, Plan, Start
 from timo_sc._data.course import Course
 
@@ -47,6 +46,7 @@ class Pair:
     residual: float
     n_iter: int
     converged: bool
+    maturity_price: float = 0.0
     rotation: Floats | None = None
     spatial_agreement: float = np.nan
     clone_share: float = 0.0
@@ -98,16 +98,13 @@ class PairProblem:
         demand = totals(target.population, target.mass, len(self.allowed))
         return unreachable(self.allowed, capacities(shares, mass, self.model), demand)
 
-    def solve(self, start: Pair | None = None, refitter: Refitter | None = None) -> Pair:
-        """Solve, optionally from the solution of a similar problem on the same metacells, and with its `refitter`."""
+    def solve(self, start: Pair | None = None) -> Pair:
+        """Solve, optionally from the solution of a similar problem on the same metacells."""
         if not (self.source.sizes.any() and self.target.sizes.any()) or len(self.unreachable()):
             return self._unsolvable()
         posed = self._posed(start)
         source, target, rows, columns = posed.source, posed.target, posed.rows, posed.columns
-        if refitter is None or posed.start is None:
-            plan = solver.solve(source, target, self.model, posed.start, posed.barrier)
-        else:
-            plan = refitter.solve(source, target, rows, columns, self.model, posed.start, posed.barrier)
+        plan = solver.solve(source, target, self.model, posed.start, posed.barrier)
 
         coupling, clone_share = self._spread(plan.coupling, rows, columns), 0.0
         potential = plan.potential
@@ -121,14 +118,6 @@ class PairProblem:
         arriving[columns] = arrival_cost(carried, source.centroids + plan.drift, target.centroids) / plan.cost_divisor
         pair = self._pair(replace(plan, coupling=coupling, potential=potential), arriving)
         return replace(pair, rotation=posed.rotation, spatial_agreement=posed.agreement, clone_share=clone_share)
-
-    def refitter(self, solution: Pair) -> Refitter | None:
-        """Prepare to solve many reweighted versions of this problem, if it has a solution."""
-        if not solution.converged:
-            return None
-        posed = self._posed(solution)
-        plan = solver.solve(posed.source, posed.target, self.model, posed.start, posed.barrier)
-        return Refitter(posed.source, posed.target, posed.rows, posed.columns, plan)
 
     def _posed(self, start: Pair | None) -> _Posed:
         rows, columns = np.flatnonzero(self.source.sizes), np.flatnonzero(self.target.sizes)
@@ -185,6 +174,7 @@ class PairProblem:
             residual=plan.residual,
             n_iter=plan.n_iter,
             converged=plan.converged,
+            maturity_price=plan.maturity_price,
         )
 
 

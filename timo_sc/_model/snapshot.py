@@ -16,7 +16,7 @@ from timo_sc._core.transport.solver import Marginal
 
 @dataclass(frozen=True, kw_only=True)
 class Snapshot:
-    """Cells with all that is known of them. `centroids` and `population` are by metacell, and the rest by cell.
+    """Cells with all that is known of them. The fields from `centroids` to `family` are by metacell, the rest by cell.
 
     `cells` are positions in the user's object, by which any other label can be looked up. A cell counts as often
     as its weight says, or once without `weights`; a metacell may be left empty.
@@ -26,6 +26,8 @@ class Snapshot:
     metacell: Ints
     centroids: Floats
     population: Ints
+    maturity: Floats | None = None
+    family: Ints | None = None
     #: Needed only to weigh the cells anew.
     points: Floats | None = None
     prior: Floats | None = None
@@ -50,7 +52,8 @@ class Snapshot:
         if self.prior is not None:
             expected = self.prior if self.weights is None else self.prior * self.weights
             mass = totals(self.metacell, expected, self.n_metacells) if expected.any() else mass
-        return Marginal(self.centroids, mass / mass.sum(), self.sizes / self.sizes.sum(), self.population)
+        shares = self.sizes / self.sizes.sum()
+        return Marginal(self.centroids, mass / mass.sum(), shares, self.population, self.maturity, self.family)
 
     def means(self, values: Floats) -> Floats:
         """Average rows of the cells by metacell. An empty one gets 0."""

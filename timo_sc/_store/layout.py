@@ -141,7 +141,9 @@ def read(adata: AnnData, key: str) -> Record:
             params, couplings = migration.result_from_1(params, couplings)
         names = [*(pair["source_labels"] for pair in couplings), couplings[-1]["target_labels"]]
         couplings = [{**pair, "matrix": sparse.csr_array(pair["matrix"])} for pair in couplings]
-        pairs = [Pair(**{field.name: pair[field.name] for field in fields(Pair)}) for pair in couplings]
+        pairs = [
+            Pair(**{field.name: pair[field.name] for field in fields(Pair) if field.name in pair}) for pair in couplings
+        ]
         times = np.asarray(plain(entry["time_points"])).tolist()
         return Record(key, params, times, names, pairs, plain(entry.get("inputs", {})))
     except KeyError as missing:

@@ -10,8 +10,8 @@ from scipy.sparse.csgraph import breadth_first_order, maximum_flow
 
 from timo_sc._core.arrays import Floats, Ints, Mask
 
+from .growth import Growth
 from .model import Model
-from .penalty import Penalty
 
 _UNITS = 10**9  # maximum_flow counts in 32-bit integers
 
@@ -36,8 +36,8 @@ def capacities(shares: Floats, mass: Floats, model: Model) -> Floats:
         return capacity
     # Without growth each supplies just what the penalty wants.
     present, capacity = np.flatnonzero(shares), capacity.copy()
-    wanted = Penalty.of(np.maximum(mass[present], 1e-250), np.arange(len(present)), capacity[present], np.inf, np.inf)
-    capacity[present] = wanted.optimum
+    each = np.arange(len(present))
+    capacity[present] = Growth.of(np.maximum(mass[present], 1e-250), each, each, capacity[present], (np.inf,) * 3).mass
     return capacity
 
 

@@ -8,34 +8,28 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from timo_sc._core.arrays import Floats
 
-from .penalty import Penalty
+from .penalty import Optimum
 
 _FACTORISE_UP_TO, _NEVER_FACTORISE_ABOVE = 300, 4_000
 
 
-def newton_step(kernel: Floats | sparse.csr_array, u: Floats, v: Floats, mass: Floats, penalty: Penalty) -> Floats:
+def newton_step(kernel: Floats | sparse.csr_array, u: Floats, v: Floats, mass: Floats, wanted: Optimum) -> Floats:
     """Solve for the step in log u, damped in proportion to the residual. `v` is already divided by √q.
 
     The Hessian is diag(mass) - Sᵀ S with S = diag(v) K diag(u), plus the curvature of the penalty.
     """
-    gradient, both = mass - penalty.optimum, mass + penalty.optimum
-    own, between, lost = penalty.curvature()
-    diagonal = mass + own + (1e-12 + 0.01 * np.abs(gradient).sum()) * both + 1e-30
+    gradient, n = mass - wanted.mass, len(mass)
+    diagonal = mass + (1e-12 + 0.01 * np.abs(gradient).sum()) * (mass + wanted.mass) + 1e-30
+    scale = 1 / np.sqrt(diagonal + wanted.growth.own_curvature())
     # Adding a constant to log u changes nothing; a term along the mass fixes that freedom.
-    population, scale = (
-        penalty.population,
-        1 / np.sqrt(diagonal + np.maximum(between, 0)[penalty.population] * penalty.within**2),
-    )
-    diagonal, within, lost, anchor = diagonal * scale**2, penalty.within * scale, lost * scale, mass * scale
+    diagonal, anchor = diagonal * scale**2, mass * scale
     shares = sparse.diags_array(v) @ kernel @ sparse.diags_array(u * scale)
-    n = len(mass)
 
     if n > _FACTORISE_UP_TO:
         transposed = shares.T
 
         def product(x: Floats) -> Floats:
-            populations = (between * np.bincount(population, within * x))[population] * within
-            return diagonal * x - transposed @ (shares @ x) + populations + anchor * (anchor @ x) - lost * (lost @ x)
+            return diagonal * x - transposed @ (shares @ x) + scale * wanted.response(scale * x) + anchor * (anchor @ x)
 
         last_resort = n > _NEVER_FACTORISE_ABOVE
         operator = LinearOperator((n, n), product, dtype=float)
@@ -43,8 +37,8 @@ def newton_step(kernel: Floats | sparse.csr_array, u: Floats, v: Floats, mass: F
         if last_resort or not failed:
             return np.asarray(-scale * solution)
 
-    hessian = np.outer(between[population] * within, within) * (population[:, None] == population)
-    hessian += np.outer(anchor, anchor) - np.outer(lost, lost) - _gram(shares)
+    hessian = wanted.curvature() * scale * scale[:, None]
+    hessian += np.outer(anchor, anchor) - _gram(shares)
     hessian[np.diag_indices(n)] += diagonal
     hessian[np.abs(hessian) < 1e-20] = 0
     try:

@@ -18,7 +18,7 @@ from timo_sc._core.arrays import Floats
 
 from . import gibbs
 from .newton import newton_step
-from .penalty import Penalty, nearest
+from .penalty import Optimum, Penalty
 
 #: The least mass of a row: a metacell that dies out keeps the distribution of its descendants.
 MIN_MASS = 1e-250
@@ -37,7 +37,7 @@ def is_stiff(rho1: float, rho2: float) -> bool:
 
 @dataclass(frozen=True)
 class State:
-    """The semi-dual at one `log_u`. At the optimum the row sums `mass` are those that `penalty` wants.
+    """The semi-dual at one `log_u`. At the optimum the row sums `mass` are those `wanted` by the penalty.
 
     `slip` is the log of how much the entries that the kernel leaves out have gained since it was built.
     """
@@ -47,19 +47,9 @@ class State:
     v: Floats
     kv: Floats
     mass: Floats
-    penalty: Penalty
+    wanted: Optimum
     residual: float
     slip: float
-
-    @property
-    def log_sinkhorn_mass(self) -> Floats:
-        """The log of the row sums that a Sinkhorn step would give."""
-        return nearest(self.penalty.terms, self.log_u + np.log(self.kv))
-
-    @property
-    def sinkhorn_step(self) -> Floats:
-        """What a Sinkhorn step adds to `log_u`."""
-        return self.log_sinkhorn_mass - self.log_u - np.log(self.kv)
 
 
 class SemiDual:
@@ -70,8 +60,9 @@ class SemiDual:
 
     def __init__(self, build: Callable[[Floats], gibbs.Kernel], q: Floats, penalty: Penalty, potential: Floats) -> None:
         self._build, self.q, self._penalty = build, q, penalty
-        self.n_iter = 0
-        self._patience = _ANDERSON_STEPS_IF_STIFF if is_stiff(penalty.rho1, penalty.rho2) else _ANDERSON_STEPS
+        self.n_iter, self._price = 0, 0.0
+        stiff = is_stiff(penalty.growth.families.rho, penalty.growth.metacells.rho)
+        self._patience = _ANDERSON_STEPS_IF_STIFF if stiff else _ANDERSON_STEPS
         #: How the last iterates' Sinkhorn images and steps differed from those before them.
         self._memory: deque[tuple[Floats, Floats]] = deque(maxlen=_MEMORY)
         self._previous: tuple[Floats, Floats] | None = None
@@ -102,14 +93,14 @@ class SemiDual:
             else:
                 self._patience, self._previous = _ANDERSON_STEPS_IF_STIFF, None
                 moved = self._newton(self.state)
-                self.state = self._evaluate(moved.log_u + moved.sinkhorn_step)
+                self.state = self._evaluate(self._sinkhorn_image(moved))
             self.n_iter += 1
 
     def coupling(self) -> sparse.csr_array:
         """Assemble π as sources × targets, without its negligible entries and with exact columns."""
         state = self.state
         # A dying source is invisible to the residual, so a last Sinkhorn step settles its mass.
-        mass = np.maximum(np.exp(state.log_sinkhorn_mass), MIN_MASS)
+        mass = np.maximum(np.exp(self._log_sinkhorn_mass(state)), MIN_MASS)
         plan = sparse.csr_array(self.kernel.matrix)
         counts = np.diff(plan.indptr)
         row_share = plan.data * np.repeat(state.v, counts) / state.kv[plan.indices]
@@ -134,27 +125,37 @@ class SemiDual:
         return self._state(log_u, u, v, self._transposed @ v)
 
     def _state(self, log_u: Floats, u: Floats, v: Floats, kv: Floats) -> State:
-        mass, penalty = u * kv, self._at_offset.tilted(-log_u)
-        residual = float(np.abs(mass - penalty.optimum).sum())
-        return State(log_u, u, v, kv, mass, penalty, residual, slip=float(np.log((v / self.q).max())))
+        mass, wanted = u * kv, self._at_offset.optimum(-log_u, self._price)
+        residual, self._price = float(np.abs(mass - wanted.mass).sum()), wanted.price
+        return State(log_u, u, v, kv, mass, wanted, residual, slip=float(np.log((v / self.q).max())))
+
+    def _log_sinkhorn_mass(self, state: State) -> Floats:
+        """Give the log of the row sums after a Sinkhorn step."""
+        optimum = self._penalty.nearest(state.log_u + np.log(state.kv), state.wanted)
+        self._price = optimum.price
+        return optimum.log_mass
+
+    def _sinkhorn_image(self, state: State) -> Floats:
+        return self._log_sinkhorn_mass(state) - np.log(state.kv)
 
     def _better(self, new: State, old: State) -> bool:
         if new.slip > 3 * _MAX_SLIP:
             return False
-        change = old.penalty.best_gain(old.log_u - new.log_u) + self.q @ np.log(old.v / new.v)
+        gain, size = new.wanted.gain_over(old.wanted)
+        change, rounding = gain + self.q @ np.log(old.v / new.v), 1e-14 * (1 + size)
         # Near the optimum the decrease is lost in rounding, and the residual has to decide.
-        return bool(change < -1e-14 or (change < 1e-14 and new.residual < old.residual))
+        return bool(change < -rounding or (change < rounding and new.residual < old.residual))
 
     def _anderson(self, state: State) -> State:
         """Extrapolate from the last Sinkhorn steps, or take a plain one if that does not help."""
-        step = state.sinkhorn_step
-        image = state.log_u + step
+        image = self._sinkhorn_image(state)
+        step = image - state.log_u
         if self._previous is not None:
             self._memory.append((image - self._previous[0], step - self._previous[1]))
         self._previous = image, step
         if self._memory:
             images, steps = (np.array(part) for part in zip(*self._memory, strict=True))
-            weighted = steps * (state.mass + state.penalty.optimum)
+            weighted = steps * (state.mass + state.wanted.mass)
             normal = weighted @ steps.T
             np.fill_diagonal(normal, normal.diagonal() * (1 + 1e-10) + 1e-300)
             mix = np.linalg.solve(normal, weighted @ step)
@@ -167,7 +168,7 @@ class SemiDual:
 
     def _newton(self, state: State) -> State:
         """Take a Newton step, halved until it helps."""
-        step = newton_step(self.kernel.matrix, state.u, state.v / np.sqrt(self.q), state.mass, state.penalty)
+        step = newton_step(self.kernel.matrix, state.u, state.v / np.sqrt(self.q), state.mass, state.wanted)
         step -= state.mass @ step
         step *= min(1.0, gibbs.DEPTH / max(np.abs(step[state.mass > 1e-14]).max(), 1e-300))
         for halvings in range(12):

@@ -1,10 +1,11 @@
 """Semi-relaxed entropic optimal transport between centroids μ and ν.
 
-    minimise  Σ π C + ε Σ π (log π - 1) + λ₁ KL(R | P) + λ₂ Σ_a R_a KL(r_|a | p_|a)
+    minimise  Σ π C + ε Σ π (log π - 1) + (the penalty on growth) + (maturation / 2) max(0, (r - p) · m)²
     subject to  πᵀ 1 = q  and  R_a ≤ max_growth · (the share of the cells in population a)
 
-Here r = π 1, R and P sum r and p by population, and C_kl = |μ_k + b - ν_l|² over a divisor. The translation b
-is 0, or is minimised over too. With λ₂ = λ₁, no cap and b = 0 the penalty is the paper's λ₁ KL(r | p).
+Here r = π 1, R sums r by population, m is maturity, and C_kl = |μ_k + b - ν_l|² over a divisor. The translation b
+is 0, or is minimised over too. Growth costs λ₁ between families, `lambda_family` between the populations of a family
+and λ₂ within a population, as `growth` states. With λ₂ = λ₁ that is the paper's λ₁ KL(r | p).
 """
 
 from __future__ import annotations
@@ -14,13 +15,14 @@ from functools import partial
 
 import numpy as np
 from scipy import sparse
-from scipy.special import entr, rel_entr
+from scipy.special import entr
 
 from timo_sc._core.arrays import Floats, Ints, indicator, reciprocal
 
 from . import gibbs
 from .cost import arrival_cost, cost_divisor, mean_cost
 from .drift import minimise_with_drift
+from .growth import Growth
 from .lineage import Barrier
 from .model import Model
 from .penalty import Penalty
@@ -33,12 +35,17 @@ _NEAR = 0.02
 
 @dataclass(frozen=True)
 class Marginal:
-    """The metacells of one time point. `mass` is p or q; it differs from the `shares` of the cells by a prior."""
+    """The metacells of one time point. `mass` is p or q; it differs from the `shares` of the cells by a prior.
+
+    `maturity` is centred within each `family`, and a population lies within one family.
+    """
 
     centroids: Floats
     mass: Floats
     shares: Floats
     population: Ints
+    maturity: Floats | None = None
+    family: Ints | None = None
 
     @classmethod
     def of(cls, centroids: Floats, shares: Floats) -> Marginal:
@@ -48,7 +55,8 @@ class Marginal:
     def take(self, rows: Ints) -> Marginal:
         """Keep some metacells. Their `shares` remain those of the whole time point."""
         mass = self.mass[rows] if self.mass[rows].any() else self.shares[rows]
-        return Marginal(self.centroids[rows], mass / mass.sum(), self.shares[rows], self.population[rows])
+        kept = {name: values[rows] for name, values in vars(self).items() if values is not None}
+        return Marginal(**kept | {"mass": mass / mass.sum()})
 
 
 @dataclass(frozen=True)
@@ -61,7 +69,7 @@ class Start:
 
 @dataclass(frozen=True)
 class Plan:
-    """A coupling, with the L1 violation of its optimality condition as `residual`."""
+    """A coupling, with the L1 violation of its optimality condition as `residual`, and η as `maturity_price`."""
 
     coupling: sparse.csr_array
     potential: Floats
@@ -70,6 +78,7 @@ class Plan:
     residual: float
     n_iter: int
     converged: bool
+    maturity_price: float = 0.0
 
 
 def divisor_of(source: Marginal, target: Marginal, model: Model) -> float:
@@ -143,6 +152,7 @@ def _descend(
         residual=problem.state.residual,
         n_iter=n_iter,
         converged=bool(problem.state.residual <= model.tol),
+        maturity_price=float(problem.state.wanted.price * model.epsilon),
     )
 
 
@@ -171,10 +181,7 @@ def _objective(plan: Plan, source: Marginal, target: Marginal, model: Model) -> 
     """Give the cost of a plan's transport, and its whole objective up to a constant."""
     arriving = arrival_cost(plan.coupling, source.centroids + plan.drift, target.centroids)
     cost = float(target.mass @ arriving) / plan.cost_divisor
-    rows, p = plan.coupling.sum(axis=1), np.maximum(source.mass, MIN_MASS)
-    between = rel_entr(*(np.bincount(source.population, mass) for mass in (rows, p))).sum()
-    divergences = (model.lambda1, between), (model.lambda2, rel_entr(rows, p).sum() - between)
-    growth = sum(weight * divergence for weight, divergence in divergences if weight < np.inf)
+    growth = penalty_of(source, model, 1.0)(plan.coupling.sum(axis=1))
     return cost, cost - model.epsilon * entr(plan.coupling.data).sum() + growth
 
 
@@ -191,8 +198,13 @@ def _stages(model: Model, typical_cost: float) -> list[float]:
 def penalty_of(source: Marginal, model: Model, epsilon: float) -> Penalty:
     """State the model's penalty on the growth of these sources, in units of `epsilon`."""
     labels = source.population if model.uses_populations else np.zeros_like(source.population)
-    population = np.unique(labels, return_inverse=True)[1]
+    _, first, population = np.unique(labels, return_index=True, return_inverse=True)
+    family = np.arange(len(first))
+    if model.maturation and source.family is not None:
+        family = np.unique(source.family[first], return_inverse=True)[1]
     cap = model.max_growth * np.bincount(population, source.shares)
-    return Penalty.of(
-        np.maximum(source.mass, MIN_MASS), population, cap, model.lambda1 / epsilon, model.lambda2 / epsilon
-    )
+    rhos = model.lambda2 / epsilon, model.lambda_family / epsilon, model.lambda1 / epsilon
+    growth = Growth.of(np.maximum(source.mass, MIN_MASS), population, family, cap, rhos)
+    if not model.maturation or source.maturity is None or not np.ptp(source.maturity):
+        return Penalty(growth)
+    return Penalty(growth, source.maturity - source.mass @ source.maturity, model.maturation / epsilon, model.two_sided)
