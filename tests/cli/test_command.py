@@ -2,10 +2,14 @@ import base64
 import contextlib
 import csv
 import io
+import re
+import signal
 import subprocess
 import sys
 import tempfile
 from html.parser import HTMLParser
+from importlib.metadata import version
+from pathlib import Path
 
 import anndata as ad
 import h5py
@@ -17,7 +21,9 @@ from helpers import small
 
 import timo_sc as tm
 from timo_sc.__main__ import main
-from timo_sc._cli import job
+from timo_sc._cli import job, options
+from timo_sc._cli.console import for_the_shell
+from timo_sc._model.diagnostics import DIAGNOSTICS
 
 FIGURES = ["transitions.png", "lineage.png", "growth.png", "growth_variance.png"]
 FILES = sorted([*FIGURES, "growth.csv", "report.html", "timo.h5ad", "transitions.csv"])
@@ -47,10 +53,11 @@ def finished(tmp_path_factory):
     adata.obs["donor"], adata.obs["clone"] = np.arange(270) % 5, np.arange(270) % 30
     adata.obsm["X_mine"] = adata.obsm.pop("X_pca")
     adata.write_zarr(root / "cells.zarr")
-    options = "--time-key time --groupby kind --use-rep X_mine --model robust --clone-key clone --sample-key donor"
+    words = "--time-key time --groupby kind --use-rep X_mine --model robust --clone-key clone --sample-key donor"
+    words += " --bootstrap 20 --lambda1 0.2 --max-growth 7 --scale-cost median --graining 10"
     out, err = (io.TextIOWrapper(io.BytesIO(), encoding="cp1252") for _ in range(2))
     with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
-        status = main([str(root / "cells.zarr"), "--out", str(root / "new/β"), *options.split(), "--bootstrap", "20"])
+        status = main([str(root / "cells.zarr"), "--out", str(root / "new/β"), *words.split()])
     out.seek(0), err.seek(0)
     said = {"out": out.read(), "err": err.read()}
     assert status == 0, said
@@ -63,17 +70,18 @@ def test_options_reach_the_job(finished):
     adata = ad.read_h5ad(folder / "timo.h5ad")
     params, resampling = adata.uns["timo"]["params"], adata.uns["timo"]["bootstrap"]["params"]
     assert [params[name] for name in ("use_rep", "model", "clone_key")] == ["X_mine", "robust", "clone"]
+    assert [params[name] for name in ("lambda1", "max_growth", "scale_cost")] == [0.2, 7, "median"]
+    assert adata.uns["metacell"]["params"]["graining"] == 10
     assert (resampling["n_boot"], resampling["sample_key"]) == (20, "donor")
     assert list(tm.get.transitions(adata, "2d", "1m").index) == TYPES
     assert all(plt.imread(folder / name).std() > 0.03 for name in FIGURES)
 
 
-def test_the_terminal_gets_the_order_the_diagnostics_and_each_warning_once(finished):
+def test_the_terminal_gets_the_order_and_each_warning_once(finished):
     _, said = finished
     assert "12h < 2d < 1m" in said["out"]
-    assert "effective_ancestors" in said["out"]
     assert said["err"].count("had to be guessed") == 1
-    assert "pass --time-points" in said["err"]
+    assert "pass `--time-points`" in said["err"]
 
 
 @pytest.mark.parametrize(("name", "get"), [("transitions", tm.get.transition_edges), ("growth", tm.get.growth)])
@@ -93,16 +101,34 @@ def test_the_report_stands_alone_and_shows_labels_as_typed(finished):
     page = Page(folder / "report.html")
     assert "script" not in page.tags
     assert set(TYPES) <= set(page.texts)
-    assert any("had to be guessed" in text for text in page.texts)
+    assert "".join(page.texts).count("had to be guessed") == 1
     embedded = [base64.b64decode(link.removeprefix("data:image/png;base64,")) for link in page.links]
     assert embedded == [(folder / name).read_bytes() for name in FIGURES]
 
 
-def test_the_report_names_what_was_resampled(finished, tmp_path):
-    assert "95%, from resampling whole samples (donor) 20 times" in Page(finished[0] / "report.html").texts
-    options = "--time-key time --groupby kind --use-rep X_mine --clone-key clone --bootstrap 5"
-    assert main([str(finished[0] / "timo.h5ad"), "--out", str(tmp_path), *options.split()]) == 0
-    assert "95%, from resampling whole clones 5 times" in Page(tmp_path / "report.html").texts
+def test_the_report_ends_with_the_methods_that_were_used(finished):
+    methods = Page(finished[0] / "report.html").texts[-1]
+    for words in ("X_mine", "robust model", "λ₁ = 0.2", "capped at 7-fold", "whole samples ('donor') 20 times"):
+        assert words in methods
+
+
+@pytest.mark.parametrize("diagnostic", DIAGNOSTICS, ids=lambda diagnostic: diagnostic.name)
+def test_whatever_a_diagnostic_names_is_an_option(diagnostic):
+    named = re.findall("`([^` ]+)[^`]*`", for_the_shell(f"{diagnostic.words} {diagnostic.remedy}"))
+    assert set(named) <= set(options.FLAGS.values())
+
+
+@pytest.mark.parametrize(
+    ("message", "expected"),
+    [
+        ("Use `model='robust'`, or raise `max_growth`.", "Use `--model robust`, or raise `--max-growth`."),
+        ("Resample cells with `sample_key=None`.", "Resample cells without `--sample-key`."),
+        ("Run `tm.tl.timo` with a larger `max_iter`.", "Run the command with a larger `--max-iter`."),
+        ("Run `tm.pp.metacells` to build new ones.", "Run the command with `--new-metacells` to build new ones."),
+    ],
+)
+def test_advice_is_worded_as_options(message, expected):
+    assert for_the_shell(message) == expected
 
 
 def test_the_module_runs_and_answers_without_loading_the_numerics():
@@ -143,9 +169,10 @@ def assert_refused(folder, capsys, command, says):
         ("empty.zarr --out out", "Cannot read empty.zarr"),
         ("empty.zarr --out empty.zarr/out", "would change the input"),
         ("cells.h5ad --out notes.txt/out", "notes.txt is a file"),
-        ("cells.h5ad --out new/out", "pass --time-points"),
-        ("cells.h5ad --out out --groupby type", "--groupby 'type'` is not a column"),
+        ("cells.h5ad --out new/out", "pass `--time-points`"),
+        ("cells.h5ad --out out --groupby type", "--groupby type` is not a column"),
         ("cells.h5ad --out out --sample-key mouse", "--sample-key 'mouse' is not in the data"),
+        ("cells.h5ad --out out --allowed notes.txt", "with the columns parent and child"),
         ("cells.h5ad --out linked", "would overwrite the input"),
     ],
 )
@@ -178,22 +205,86 @@ def test_an_input_that_anndata_cannot_write_is_refused_before_solving(folder, ca
     assert not (folder / "out").exists()
 
 
-@pytest.mark.parametrize(("failure", "status"), [(OSError("No space left on device"), 1), (KeyboardInterrupt(), 130)])
-def test_a_failed_write_leaves_the_earlier_files(folder, monkeypatch, failure, status):
+def full_disk():
+    raise OSError("No space left on device")
+
+
+@pytest.mark.parametrize(
+    ("fail", "status"), [(full_disk, 1), (lambda: signal.raise_signal(signal.SIGTERM), 143)], ids=["disk", "SIGTERM"]
+)
+def test_a_failed_or_stopped_run_leaves_the_earlier_files(folder, monkeypatch, fail, status):
     for name in FILES:
         (folder / name).write_text("earlier")
     before = contents(folder)
 
-    def fail(_, scratch):
+    def draw(_, scratch):
         (scratch / "growth.png").write_text("half")
-        raise failure
+        fail()
 
-    monkeypatch.setattr(job, "_draw", fail)
+    monkeypatch.setattr(job, "_draw", draw)
     assert main(["cells.h5ad", "--out", ".", "--time-points", "PS", "NP"]) == status
     assert contents(folder) == before
+    assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
 
 
-def test_time_labels_may_start_with_a_minus_sign(tmp_path):
-    small(["-2h", "0h", "+4h"]).write_h5ad(tmp_path / "cells.h5ad")
-    assert main([str(tmp_path / "cells.h5ad"), "--time-points", "-2h", "+4h", "--out", str(tmp_path)]) == 0
-    assert ad.read_h5ad(tmp_path / "timo.h5ad").uns["timo"]["time_points"].tolist() == ["-2h", "+4h"]
+@pytest.fixture
+def no_drawing(monkeypatch):
+    def draw(_, scratch):
+        for name in FIGURES:
+            plt.imsave(scratch / name, np.eye(2))
+
+    monkeypatch.setattr(job, "_draw", draw)
+
+
+@pytest.mark.usefixtures("no_drawing")
+@pytest.mark.parametrize("opened_meanwhile", [False, True])
+def test_a_locked_output_leaves_all_the_earlier_files(folder, capsys, monkeypatch, opened_meanwhile):
+    for name in ("report.html", "transitions.csv"):
+        (folder / name).write_text("earlier")
+    replace = Path.replace
+
+    def as_on_windows(path, target):
+        if path == Path("transitions.csv") and not (opened_meanwhile and path == target):
+            raise PermissionError(13, "The file is being used by another process")
+        return replace(path, target)
+
+    monkeypatch.setattr(Path, "replace", as_on_windows)
+    if not opened_meanwhile:
+        monkeypatch.delattr(job, "_solve")
+    assert_refused(
+        folder, capsys, "cells.h5ad --out . --groupby kind --time-points PS NP", "Cannot replace transitions"
+    )
+
+
+@pytest.mark.usefixtures("no_drawing")
+def test_names_may_start_with_a_minus_sign(folder):
+    adata = small(["-2h", "0h", "+4h"])
+    adata.obs["-kind"] = adata.obs["kind"]
+    adata.write_h5ad("-cells.h5ad")
+    assert main(["-cells.h5ad", "--time-points", "-2h", "+4h", "--groupby", "-kind", "--out", "-24h"]) == 0
+    assert ad.read_h5ad("-24h/timo.h5ad").uns["timo"]["time_points"].tolist() == ["-2h", "+4h"]
+
+
+@pytest.mark.usefixtures("no_drawing")
+@pytest.mark.parametrize(("words", "used"), [([], "metacell"), (["--new-metacells"], "new_metacell")])
+def test_the_objects_own_metacells_are_used_and_never_overwritten(folder, words, used):
+    adata = small()
+    adata.obs["metacell"] = own = [f"mine {kind}" for kind in adata.obs["kind"]]
+    adata.write_h5ad("cells.h5ad")
+    assert main(["cells.h5ad", "--groupby", "kind", "--out", "out", *words]) == 0
+    solved = ad.read_h5ad("out/timo.h5ad")
+    assert solved.obs["metacell"].tolist() == own
+    assert solved.uns["timo"]["params"]["metacell_key"] == used
+
+
+@pytest.mark.usefixtures("no_drawing")
+def test_an_h5mu_file_gives_the_result_of_its_modality(folder):
+    mudata, adata = pytest.importorskip("mudata"), small(genes=3)
+    if version("anndata") == "0.14.0":
+        pytest.skip("mudata cannot write files beside this anndata")
+    with ad.settings.override(allow_write_nullable_strings=True):
+        mudata.MuData({"rna": adata.copy()}).write_h5mu("cells.h5mu")
+    assert main(["cells.h5mu", "--time-key", "rna:time", "--groupby", "rna:kind", "--out", "out"]) == 0
+    tm.tl.timo(adata, groupby="kind")
+    np.testing.assert_allclose(pd.read_csv("out/growth.csv")["growth"], tm.get.growth(adata)["growth"])
+    assert "timo_growth_rate" in mudata.read_h5mu("out/timo.h5mu").obs

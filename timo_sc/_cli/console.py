@@ -9,15 +9,16 @@ import warnings
 from collections.abc import Iterator
 from typing import TextIO
 
-_OPTIONS = {
-    "time_key": "--time-key",
-    "time_points": "--time-points",
-    "groupby": "--groupby",
-    "use_rep": "--use-rep",
-    "model": "--model",
-    "clone_key": "--clone-key",
-    "sample_key": "--sample-key",
-    "n_boot": "--bootstrap",
+from timo_sc import TimoWarning
+
+from .options import FLAGS
+
+#: What stands in on the command line for each function that a message may name.
+_STEPS = {
+    r"`tm\.pp\.metacells` with": "run the command with",
+    r"`tm\.pp\.metacells`": "the command with `--new-metacells`",
+    r"`tm\.tl\.(timo|bootstrap|sensitivity)`": "the command",
+    r"`tm\.get\.diagnostics`": "the table of each step in the report",
 }
 
 
@@ -33,11 +34,14 @@ def say(text: str, stream: TextIO) -> None:
 
 
 def for_the_shell(message: object) -> str:
-    """Put a message on one line, with options in place of Python's argument names."""
-    text = re.sub(r"""`model=['"](\w+)['"]`""", r"`--model \1`", " ".join(str(message).split()))
-    for name, option in _OPTIONS.items():
-        text = text.replace(f"with `{name}=None`", f"without {option}")
-        text = text.replace(f"`{name}=`", option).replace(f"`{name}`", option).replace(f"`{name}=", f"`{option} ")
+    """Put a message on one line, with options in place of Python's functions and arguments."""
+    text = " ".join(str(message).splitlines())
+    for function, step in _STEPS.items():
+        text = re.sub(function, step, text)
+    for name, flag in FLAGS.items():
+        text = text.replace(f"with `{name}=None`", f"without `{flag}`")
+        text = re.sub(rf"`{name}=?`", f"`{flag}`", text)
+        text = re.sub(rf"`{name}=(?:'([\w:.-]+)'|([^`]+))`", rf"`{flag} \1\2`", text)
     return text
 
 
@@ -52,7 +56,7 @@ def showing_warnings() -> Iterator[list[str]]:
         if text not in shown:
             shown.add(text)
             say(f"warning: {text}", sys.stderr)
-            if category is UserWarning:
+            if issubclass(category, TimoWarning):
                 about_the_data.append(text)
 
     with warnings.catch_warnings(action="always", category=UserWarning):

@@ -15,20 +15,23 @@ from anndata import AnnData
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
-def check_paths(data: Path | None, folder: Path, names: Sequence[str]) -> None:
-    """Refuse an input that is not there, and outputs that could not be written or would harm it."""
-    if data is not None and not data.exists():
-        raise FileNotFoundError(f"There is no file {data}.")
+def check_paths(inputs: Sequence[Path], folder: Path, names: Sequence[str]) -> None:
+    """Refuse inputs that are not there, and outputs that could not be written or would harm them."""
+    for data in inputs:
+        if not data.exists():
+            raise FileNotFoundError(f"There is no file {data}.")
+        if _is_zarr(data) and folder.resolve().is_relative_to(data.resolve()):
+            raise FileExistsError(f"Writing to {folder} would change the input store. Choose another --out.")
     existing = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
     if not existing.is_dir():
         raise NotADirectoryError(f"{existing} is a file. Give --out a folder.")
-    if data is not None and _is_zarr(data) and folder.resolve().is_relative_to(data.resolve()):
-        raise FileExistsError(f"Writing to {folder} would change the input store. Choose another --out.")
-    for path in (folder / name for name in names):
+    for path in filter(Path.exists, (folder / name for name in names)):
         if path.is_dir():
             raise IsADirectoryError(f"{path} is a folder. Choose another --out.")
-        if data is not None and path.exists() and path.samefile(data):
+        if any(map(path.samefile, inputs)):
             raise FileExistsError(f"Writing {path} would overwrite the input. Choose another --out.")
+        with _replacing(path):
+            path.replace(path)  # changes nothing, but fails where a spreadsheet holds the file open
 
 
 @contextlib.contextmanager
@@ -46,8 +49,7 @@ def staging(folder: Path) -> Iterator[Path]:
             raise OSError(f"Cannot write to {folder}: {error.strerror}. Choose another --out.") from error
         with scratch:
             yield Path(scratch.name)
-            for path in sorted(Path(scratch.name).iterdir()):
-                path.replace(folder / path.name)
+            _move_all_or_none(Path(scratch.name), folder)
     except BaseException:
         for path in new_folders:
             with contextlib.suppress(OSError):
@@ -55,28 +57,65 @@ def staging(folder: Path) -> Iterator[Path]:
         raise
 
 
+def _move_all_or_none(scratch: Path, folder: Path) -> None:
+    """Set the earlier files aside first, so that they can be put back if one cannot be replaced."""
+    names = sorted(path.name for path in scratch.iterdir())
+    (earlier := scratch / "earlier").mkdir()
+    try:
+        for name in names:
+            with _replacing(folder / name):
+                with contextlib.suppress(FileNotFoundError):
+                    (folder / name).replace(earlier / name)
+                (scratch / name).replace(folder / name)
+    except BaseException:
+        for name in names:
+            if (earlier / name).exists():
+                (earlier / name).replace(folder / name)
+            elif not (scratch / name).exists():
+                (folder / name).unlink()
+        raise
+
+
+def _replacing(path: Path) -> contextlib.AbstractContextManager[None]:
+    return _explaining(f"Cannot replace {path}: {{}}. Close the program that has it open, or choose another --out.")
+
+
+def is_h5mu(path: Path | None) -> bool:
+    """Tell whether a file is named as holding a MuData."""
+    return path is not None and path.suffix.lower() == ".h5mu"
+
+
 def read(path: Path) -> AnnData:
-    """Read an h5ad file or a zarr store into memory."""
+    """Read an h5ad or h5mu file, or a zarr store, into memory."""
     if path.is_dir() and not _is_zarr(path):
-        raise IsADirectoryError(f"{path} is a folder, but no zarr store. Give an h5ad file or a zarr store.")
-    if path.suffix == ".h5mu":
-        raise ValueError(f"{path} holds a MuData. Give one modality as an h5ad file, or use timo_sc from Python.")
+        raise IsADirectoryError(f"{path} is a folder, but no zarr store. Give an h5ad or h5mu file, or a zarr store.")
+    if is_h5mu(path):
+        with _explaining("An h5mu file needs the mudata package: {}. Install timo_sc with its `mudata` extra."):
+            import mudata
+        with _explaining(f"Cannot read {path} as an h5mu file: {{}}"):
+            return mudata.read_h5mu(path)
     with _explaining(f"Cannot read {path} as {'a zarr store' if path.is_dir() else 'an h5ad file'}: {{}}"):
         return anndata.read_zarr(path) if path.is_dir() else anndata.read_h5ad(path)
+
+
+def read_lineage(path: Path) -> pd.DataFrame:
+    """Read the possible changes of type. A header is required, or a first pair would be taken for one."""
+    with _explaining(f"Cannot read {path} as a CSV file with the columns parent and child: {{}}"):
+        return pd.read_csv(path, dtype=str, keep_default_na=False, na_values="")[["parent", "child"]]
 
 
 def check_writable(adata: AnnData, path: Path) -> None:
     """Write a few cells on trial, since anndata reads some objects that it cannot write."""
     message = "anndata can read the input but not write it again: {}. Remove or rename that part, and run again."
     with warnings.catch_warnings(action="ignore"), _explaining(message):
-        _write_h5ad(adata[:2].copy(), path)
+        _write_hdf5(adata[:2].copy(), path)
     path.unlink()
 
 
 def write(adata: AnnData, path: Path) -> None:
     """Write the result."""
     with _explaining(f"Cannot write {path.name}: {{}}"):
-        _write_h5ad(adata, path)
+        _write_hdf5(adata, path)
 
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:
@@ -98,9 +137,9 @@ def _is_zarr(path: Path) -> bool:
     return path.is_dir() and any((path / name).exists() for name in ("zarr.json", ".zgroup"))
 
 
-def _write_h5ad(adata: AnnData, path: Path) -> None:
+def _write_hdf5(adata: AnnData, path: Path) -> None:
     with anndata.settings.override(allow_write_nullable_strings=True):  # the input may have had them
-        adata.write_h5ad(path)
+        (adata.write_h5mu if is_h5mu(path) else adata.write_h5ad)(path)
 
 
 @contextlib.contextmanager

@@ -3,60 +3,70 @@
 from __future__ import annotations
 
 from argparse import Namespace
+from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import matplotlib.pyplot as plt
-import pandas as pd
 from anndata import AnnData
 
 import timo_sc as tm
 
-from . import checks, files, report
+from . import files
+from .options import COURSE, MODEL
+from .report import Report
 
-_RESULT, _REPORT = "timo.h5ad", "report.html"
+_REPORT = "report.html"
 _TABLES = ("transitions.csv", "growth.csv")
 _FIGURES = ("transitions.png", "lineage.png", "growth.png", "growth_variance.png")
-_OUTPUTS = (_REPORT, _RESULT, *_TABLES, *_FIGURES)
-_PRINTED_DIAGNOSTICS = ["source_time", "target_time", "converged", "drift_share", "max_growth", "effective_ancestors"]
 
 
 def run(options: Namespace, warned: list[str]) -> str:
     """Do the job, and give a summary for the terminal. `warned` fills with the warnings as it goes."""
-    files.check_paths(options.data, options.out, _OUTPUTS)
+    result = "timo.h5mu" if files.is_h5mu(options.data) else "timo.h5ad"
+    outputs = (_REPORT, result, *_TABLES, *_FIGURES)
+    files.check_paths([path for path in (options.data, options.allowed) if path is not None], options.out, outputs)
     with files.staging(options.out) as folder:
         adata = tm.datasets.simulate() if options.data is None else files.read(options.data)
-        _check_keys(adata, options)
-        files.check_writable(adata, folder / _RESULT)
+        _check_sample_key(adata, options.sample_key)
+        files.check_writable(adata, folder / result)
         _solve(adata, options)
 
-        diagnostics = tm.get.diagnostics(adata)
-        transitions, growth = tm.get.transition_edges(adata), tm.get.growth(adata)
-        for name, table in zip(_TABLES, (transitions, growth), strict=True):
+        report = Report(options, adata, warned, figures=folder)
+        for name, table in zip(_TABLES, (report.edges, report.growth), strict=True):
             files.write_csv(table, folder / name)
         _draw(adata, folder)
-        files.write(adata, folder / _RESULT)
-        page = report.Report(options, adata, diagnostics, transitions, growth, warned, figures=folder)
-        (folder / _REPORT).write_text(page.html(), encoding="utf-8", errors="replace")
-    return _summary(diagnostics, options)
+        files.write(adata, folder / result)
+        (folder / _REPORT).write_text(report.html(), encoding="utf-8", errors="replace")
+    return f"{report.summary()}\nwrote {', '.join(outputs)} to {options.out}"
 
 
-def _check_keys(adata: AnnData, options: Namespace) -> None:
-    """Refuse now the keys that only the later steps would read."""
-    columns = list(adata.obs.columns)
-    for option, key, known in (
-        ("--clone-key", options.clone_key, [*columns, *adata.obsm]),
-        ("--sample-key", options.sample_key, columns),
-    ):
-        if key is not None and key not in known:
-            raise ValueError(f"{option} {key!r} is not in the data. Choose from {', '.join(map(repr, known))}.")
+def _check_sample_key(adata: AnnData, key: str | None) -> None:
+    """Refuse now what the bootstrap would refuse only after the fit."""
+    modalities = getattr(adata, "mod", {})
+    known = [*adata.obs, *(f"{name}:{column}" for name, modality in modalities.items() for column in modality.obs)]
+    if key is not None and key not in known and not any(key in modality.obs for modality in modalities.values()):
+        raise ValueError(f"--sample-key {key!r} is not in the data. Choose from {', '.join(map(repr, known))}.")
 
 
 def _solve(adata: AnnData, options: Namespace) -> None:
-    groupby = options.groupby or ("cell_type" if options.data is None else None)
-    tm.pp.metacells(adata, options.time_key, groupby=groupby, use_rep=options.use_rep, time_points=options.time_points)
-    tm.tl.timo(adata, model=options.model, clone_key=options.clone_key)
+    course, model = _given(options, COURSE), _given(options, [*MODEL, "metacell_key"])
+    if options.data is None:
+        course.setdefault("groupby", "cell_type")
+    if options.allowed is not None:
+        model["allowed"] = files.read_lineage(options.allowed)
+    if options.new_metacells:
+        from_another_tool = "metacell" in adata.obs and "metacell" not in adata.uns
+        model["metacell_key"] = "new_metacell" if from_another_tool else "metacell"
+        tm.pp.metacells(adata, **course, graining=options.graining, key_added=model["metacell_key"])
+    tm.tl.timo(adata, **course, **model)
     if options.bootstrap is not None:
         tm.tl.bootstrap(adata, n_boot=options.bootstrap, sample_key=options.sample_key)
+        tm.tl.sensitivity(adata)
+
+
+def _given(options: Namespace, names: Iterable[str]) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(options, name)) is not None}
 
 
 def _draw(adata: AnnData, folder: Path) -> None:
@@ -72,15 +82,3 @@ def _draw(adata: AnnData, folder: Path) -> None:
         assert figure is not None
         figure.savefig(folder / name, dpi=300, bbox_inches="tight")
         plt.close(figure)
-
-
-def _summary(diagnostics: pd.DataFrame, options: Namespace) -> str:
-    return "\n".join(
-        [
-            "time points: " + " < ".join(checks.time_points(diagnostics)),
-            "",
-            diagnostics[_PRINTED_DIAGNOSTICS].to_string(index=False, float_format="{:.2f}".format),
-            "",
-            f"wrote {', '.join(_OUTPUTS)} to {options.out}",
-        ]
-    )

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import base64
 import html
+from collections.abc import Sequence
 from pathlib import Path
 
 import matplotlib.image
 import pandas as pd
 
 _PIXELS_PER_DOT = 0.4  # figures are saved at 300 dpi, and shown a little above their printed size
+_MOST_BULLETS = 15  # about half a screen
 
 
 class Markup(str):
@@ -36,18 +38,24 @@ def figure(path: Path, title: str, caption: str) -> Markup:
     return tag("figure", image, tag("figcaption", tag("b", f"{title}. "), caption))
 
 
-def table(columns: dict[str, pd.Series], numbers: dict[str, pd.Series]) -> Markup:
-    """Lay out columns of labels, as they are typed, and then columns of numbers."""
-    header = [tag("th", name) for name in columns] + [tag("th", name, class_="number") for name in numbers]
-    cells = [[tag("td", label) for label in column] for column in columns.values()]
-    cells += [[tag("td", _rounded(value), class_="number") for value in column] for column in numbers.values()]
-    rows = [tag("tr", *row) for row in zip(*cells, strict=True)]
-    return tag("div", tag("table", tag("thead", tag("tr", *header)), tag("tbody", *rows)), class_="table")
+def bullets(items: Sequence[Sequence[object]]) -> Markup:
+    """Make a list, and fold its end away if it is long."""
+    shown, folded = ([tag("li", *item) for item in part] for part in (items[:_MOST_BULLETS], items[_MOST_BULLETS:]))
+    more = [tag("details", tag("summary", f"{len(folded):,} more"), tag("ul", *folded))] if folded else []
+    return tag("div", tag("ul", *shown), *more)
+
+
+def table(columns: dict[str, pd.Series]) -> Markup:
+    """Lay out columns of labels, as they are typed, and of numbers."""
+    cells = []
+    for heading, column in columns.items():
+        style, values = ("number", map(_rounded, column)) if column.dtype.kind in "if" else ("label", iter(column))
+        cells.append([tag("th", heading, class_=style), *(tag("td", value, class_=style) for value in values)])
+    header, *rows = (tag("tr", *row) for row in zip(*cells, strict=True))
+    return tag("div", tag("table", tag("thead", header), tag("tbody", *rows)), class_="table")
 
 
 def _rounded(value: float) -> str:
     if pd.isna(value):
         return "–"
-    if isinstance(value, bool):
-        return "yes" if value else "no"
     return f"{value:,}" if isinstance(value, int) else f"{value:,.2f}"

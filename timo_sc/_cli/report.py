@@ -5,7 +5,6 @@ from __future__ import annotations
 import shlex
 from argparse import Namespace
 from collections.abc import Iterator
-from dataclasses import dataclass
 from importlib.resources import files
 from pathlib import Path
 
@@ -14,32 +13,48 @@ from anndata import AnnData
 
 import timo_sc as tm
 
-from . import checks
-from .markup import Markup, figure, table, tag, with_code
+from . import sentences
+from .console import for_the_shell
+from .markup import Markup, bullets, figure, table, tag, with_code
+from .sentences import LEAST_PROBABILITY, changes, step
 
-_LEAST_PROBABILITY = 0.05
-_DYING_GROWTH = 0.01
+_DYING_GROWTH = 0.01  # as in the figures
 _LIMITS = (
-    "Where no clones decide, the transitions assume that cells take short paths in the embedding. "
+    "Where no clones decide, cells are assumed to take short paths in the embedding. "
     "Every later cell is given an ancestor, even if its true one was not sampled.",
-    "Growth is a change in a type's share of the cells. Dissociation, sorting and uneven sampling change shares too, "
-    "and mature cells that divide little can seem to grow.",
-    "Passing the checks does not prove a result, and intervals cover only sampling. To see what rests on the "
-    "assumptions, run tl.sensitivity on timo.h5ad.",
+    "Snapshots show only shares of the cells. Dissociation, sorting and uneven sampling change those too.",
+)
+_MATURING = (
+    "A gain of mature cells was read as maturing. If they multiplied instead, as a resistant type does under a drug, "
+    "run again with `--maturation 0`."
+)
+_NOT_MATURING = (
+    "A gain of mature cells could be read as growth. If the cells differentiate, that invents growth and hides "
+    "transitions: run again with `--model robust` and without `--maturation`."
 )
 
 
-@dataclass(frozen=True)
 class Report:
     """A solved object with its tables, the warnings given, and the folder that holds its figures."""
 
-    options: Namespace
-    adata: AnnData
-    diagnostics: pd.DataFrame
-    transitions: pd.DataFrame
-    growth: pd.DataFrame
-    warned: list[str]
-    figures: Path
+    def __init__(self, options: Namespace, adata: AnnData, warned: list[str], figures: Path) -> None:
+        self.options, self.adata, self.warned, self.figures = options, adata, warned, figures
+        self.params = adata.uns["timo"]["params"]
+        self.diagnostics = tm.get.diagnostics(adata)
+        self.edges, self.growth = tm.get.transition_edges(adata), tm.get.growth(adata)
+        self.has_verdicts = "verdict" in self.edges
+        times = [*self.diagnostics["source_time"], self.diagnostics["target_time"].iloc[-1]]
+        self.times = list(map(sentences.time_label, times))
+
+    def summary(self) -> str:
+        """Give the terminal the order of the time points, and a count of the verdicts."""
+        lines = ["time points: " + " < ".join(self.times)]
+        if not self.has_verdicts:
+            return "\n".join([*lines, "no verdicts: add --bootstrap 200 to get them"])
+        for name, rows in (("changes of type", changes(self.edges)), ("growth", self.growth)):
+            counts = rows["verdict"].value_counts().items()
+            lines.append(f"{name}: " + ", ".join(f"{count:,} {verdict}" for verdict, count in counts))
+        return "\n".join(lines)
 
     def html(self) -> str:
         """Make the page."""
@@ -52,56 +67,70 @@ class Report:
             tag("title", title),
             tag("style", Markup(files(__package__).joinpath("report.css").read_text("utf-8"))),
         )
-        sections = (self._overview(), self._trust(), self._transitions(), self._growth(), self._provenance())
-        body = tag("body", tag("h1", title), *(tag("section", *section) for section in sections))
+        sections = (self._claims(), self._undecided(), self._doubts(), self._figures(), self._tables(), self._methods())
+        body = tag("body", tag("h1", title), self._overview(), *(tag("section", *section) for section in sections))
         return "<!DOCTYPE html>\n" + tag("html", head, body, lang="en")
 
-    def _overview(self) -> Iterator[Markup]:
-        options, params = self.options, self.adata.uns["timo"]["params"]
+    def _overview(self) -> Markup:
         n_used = int((self.adata.obs["timo_index"] >= 0).sum())
-        n_types = len({*self.transitions["source"], *self.transitions["target"]})
-        origin = f"from the column {params['groupby']}" if params["groupby"] else "found in the data, and numbered"
-        facts = {
-            "Time points": " → ".join(checks.time_points(self.diagnostics)) + f" (column {params['time_key']})",
-            "Cells": f"{n_used:,}" + (f" of {self.adata.n_obs:,}" if n_used < self.adata.n_obs else ""),
-            "Types": f"{n_types}, {origin}",
-            "Model": options.model + (f", with the clones of {options.clone_key}" if options.clone_key else ""),
-            "Intervals": self._intervals(),
-        }
-        yield tag("dl", *(part for term, fact in facts.items() for part in (tag("dt", term), tag("dd", fact))))
+        n_types = len({*self.edges["source"], *self.edges["target"]})
+        return tag(
+            "p",
+            f"{n_used:,} cells of {n_types} types. The time points ({self.params['time_key']}) were read in the order ",
+            tag("b", " → ".join(self.times)),
+            ".",
+            class_="note",
+        )
 
-    def _intervals(self) -> str:
-        if not self.options.bootstrap:
-            return "none; add --bootstrap 500 to get them"
-        units = self.adata.uns["timo"]["bootstrap"]["params"]["units"]
-        drawn = {"cells": "cells", "clones": "whole clones", "samples": f"whole samples ({self.options.sample_key})"}
-        return f"95%, from resampling {drawn[units]} {self.options.bootstrap:,} times"
+    def _claims(self) -> Iterator[Markup]:
+        yield tag("h2", "What you may claim")
+        if not self.has_verdicts:
+            advice = "Nothing yet: these are estimates without a range. Run again with `--bootstrap 200` for verdicts."
+            yield tag("p", *with_code(advice))
+            return
+        yield tag("p", "Each claim holds over the whole range that sampling and the model's assumptions leave open.")
+        for heading, claims, none in (
+            ("Changes of type", sentences.claimed_changes(self.edges), "No change of type is established."),
+            ("Growth", sentences.claimed_growth(self.growth), "No type is shown to outgrow or fall behind the rest."),
+        ):
+            yield tag("h3", heading)
+            yield bullets([(tag("b", when), " ", claim) for when, claim in claims]) if claims else tag("p", none)
 
-    def _trust(self) -> Iterator[Markup]:
-        yield tag("h2", "Can it be trusted?")
-        yield tag("p", "First make sure that the time points above are in the right order.")
-        for check in sorted(checks.run(self.diagnostics, self.options.model), key=lambda check: check.passed):
-            verdict, style = ("OK", "check") if check.passed else ("Caution", "check caution")
-            yield tag("div", tag("b", f"{verdict}: {check.question} "), check.answer, class_=style)
-        if self.warned:
-            yield tag("h3", "Warnings given during the run")
-            yield tag("ul", *(tag("li", *with_code(text)) for text in self.warned))
-        yield tag("h3", "What no check can tell")
-        yield tag("ul", *(tag("li", text) for text in _LIMITS))
-        rows = self.diagnostics
-        numbers = {
-            "converged": rows["converged"],
-            "fates differ (0 to 1)": rows["dependence"],
-            "share of growth along the shift": rows["drift_share"],
-            "largest growth": rows["max_growth"],
-            "fewest ancestors of a type": rows["effective_ancestors"],
-            "cells without an ancestor": rows["n_without_ancestor"],
-        }
-        measured = table({"from": rows["source_time"], "to": rows["target_time"]}, numbers)
-        yield tag("details", tag("summary", "The numbers behind the checks"), measured)
+    def _undecided(self) -> Iterator[Markup]:
+        if not self.has_verdicts:
+            return
+        yield tag("h2", "What is undecided, and why")
+        yield tag("p", "Undecided does not mean absent: these data allow either answer.")
+        edges = changes(self.edges)
+        large = edges["probability"] >= LEAST_PROBABILITY
+        names = edges["source"].astype(str) + " to " + edges["target"].astype(str)
+        for heading, reasons in (
+            ("Changes of type", sentences.undecided(edges[large], names[large])),
+            ("Growth", sentences.undecided(self.growth, self.growth["type"].astype(str))),
+        ):
+            if reasons:
+                yield tag("h3", heading)
+                yield bullets(
+                    [(tag("b", f"{why[:1].upper()}{why[1:]}: "), "; ".join(of), ".") for why, of in reasons.items()]
+                )
+        small = edges["verdict"][~large]
+        yield tag(
+            "p",
+            f"Of the changes of type estimated at under {LEAST_PROBABILITY:.0%}, {(small == 'absent').sum():,} are "
+            f"absent and {(small == 'undecided').sum():,} are undecided. They are listed in transitions.csv.",
+        )
 
-    def _transitions(self) -> Iterator[Markup]:
-        yield tag("h2", "What becomes what")
+    def _doubts(self) -> Iterator[Markup]:
+        yield tag("h2", "Reasons for caution")
+        of_the_model = map(for_the_shell, self.diagnostics.attrs["warnings"].values())
+        for doubt in dict.fromkeys([*of_the_model, *self.warned]):
+            yield tag("p", *with_code(doubt), class_="caution")
+        limits = (_MATURING if self.params.get("maturation") else _NOT_MATURING, *_LIMITS)
+        yield tag("p", "The result rests on assumptions that the data cannot check:")
+        yield bullets([with_code(limit) for limit in limits])
+
+    def _figures(self) -> Iterator[Markup]:
+        yield tag("h2", "Figures")
         yield figure(
             self.figures / "transitions.png",
             "The flow of cells",
@@ -113,59 +142,41 @@ class Report:
             "The lineage tree",
             "A line joins each type to those that give it at least a fifth of its ancestors.",
         )
-        yield tag(
-            "p",
-            "For each step: the share of a type's descendants that are of each later type. "
-            f"Shares below {_LEAST_PROBABILITY} are only in transitions.csv.",
-            class_="note",
-        )
-        for summary, rows, growth in self._steps():
-            # The shares of a type that dies out describe descendants that do not exist.
-            dying = growth["type"][growth["growth"] < _DYING_GROWTH]
-            rows = rows[(rows["probability"] >= _LEAST_PROBABILITY) & ~rows["source"].isin(dying)]
-            shown = table({"type": rows["source"], "becomes": rows["target"]}, _estimates(rows, "probability", "share"))
-            gone = [tag("p", "Dies out: " + ", ".join(map(str, dying)))] if len(dying) else []
-            yield tag("details", summary, shown, *gone)
-
-    def _growth(self) -> Iterator[Markup]:
-        yield tag("h2", "What grows")
         yield figure(
             self.figures / "growth.png",
             "Growth by type",
             "The factor by which a type's share of the cells multiplies by the next time point, counting all "
-            "its descendants. At 1 it keeps pace with the rest."
-            + (" To report growth, use --model robust." if self.options.model == "paper" else ""),
+            "its descendants. At 1 it keeps pace with the rest.",
         )
-        for summary, _, rows in self._steps():
-            numbers = {"cells": rows["n_cells"], **_estimates(rows, "growth", "growth")}
-            yield tag("details", summary, table({"type": rows["type"]}, numbers))
         yield figure(
             self.figures / "growth_variance.png",
             "Variation of growth within types",
             "Each point is a type at one time point. Cells of one type should grow alike, so lower is better.",
         )
 
-    def _provenance(self) -> Iterator[Markup]:
-        words = ["timo"] if self.options.data is None else ["timo", str(self.options.data)]
-        for name, value in vars(self.options).items():
-            if name != "data" and value is not None:
-                words += ["--" + name.replace("_", "-"), *(value if isinstance(value, list) else [str(value)])]
-        yield tag("h2", "How it was made")
-        yield tag("pre", shlex.join(words))
-        yield tag(
-            "p",
-            f"By timo_sc {tm.__version__}, with optimal transport between the metacells of consecutive time points. "
-            "Beside this page are the figures at 300 dpi, the full tables, and timo.h5ad, which holds the result "
-            "and every parameter.",
-        )
+    def _tables(self) -> Iterator[Markup]:
+        yield tag("h2", "The numbers of each step")
+        for pair in self.diagnostics.itertuples():
+            edges, growth = (rows[rows["source_time"] == pair.source_time] for rows in (self.edges, self.growth))
+            # The shares of a type that dies out describe descendants that do not exist.
+            dying = growth["type"][growth["growth"] < _DYING_GROWTH]
+            edges = edges[(edges["probability"] >= LEAST_PROBABILITY) & ~edges["source"].isin(dying)]
+            yield tag(
+                "details",
+                tag("summary", step(pair), tag("span", f" {pair.warnings}", class_="note")),
+                _table(edges, source="type", target="becomes", probability="share of its descendants"),
+                _table(growth, type="type", n_cells="cells", growth="growth"),
+            )
 
-    def _steps(self) -> Iterator[tuple[Markup, pd.DataFrame, pd.DataFrame]]:
-        """Give the heading, the transitions and the growth of each pair of time points."""
-        for source, target in zip(self.diagnostics["source_time"], self.diagnostics["target_time"], strict=True):
-            transitions, growth = (rows[rows["source_time"] == source] for rows in (self.transitions, self.growth))
-            yield tag("summary", f"Table: {source} → {target}"), transitions, growth
+    def _methods(self) -> Iterator[Markup]:
+        yield tag("h2", "Methods")
+        key = self.params["metacell_key"]
+        own_metacells = key not in self.adata.uns and key != "timo_metacell"
+        yield tag("pre", shlex.join(["timo", *self.options.words]))
+        yield tag("p", sentences.methods(self.adata.uns["timo"], own_metacells=own_metacells))
 
 
-def _estimates(rows: pd.DataFrame, column: str, heading: str) -> dict[str, pd.Series]:
-    headings = {column: heading, "ci_low": "95% from", "ci_high": "to"}
-    return {heading: rows[name] for name, heading in headings.items() if name in rows}
+def _table(rows: pd.DataFrame, **headings: str) -> Markup:
+    headings |= {"low": "from", "high": "to", "verdict": "verdict"}
+    labels = rows.astype({name: str for name in ("source", "target", "type") if name in rows})  # a type may be a number
+    return table({heading: labels[name] for name, heading in headings.items() if name in rows})
