@@ -17,12 +17,14 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+import scanpy as sc
 from helpers import small
 
 import timo_sc as tm
 from timo_sc.__main__ import main
 from timo_sc._cli import job, options
 from timo_sc._cli.console import for_the_shell
+from timo_sc._data.messages import note
 from timo_sc._model.diagnostics import DIAGNOSTICS
 
 FIGURES = ["transitions.png", "lineage.png", "growth.png", "growth_variance.png"]
@@ -129,6 +131,17 @@ def test_whatever_a_diagnostic_names_is_an_option(diagnostic):
 )
 def test_advice_is_worded_as_options(message, expected):
     assert for_the_shell(message) == expected
+
+
+def test_log_lines_reach_a_console_that_is_not_utf_8():
+    before, console = sc.settings.logfile, io.TextIOWrapper(io.BytesIO(), encoding="cp1252")
+    sc.settings.logfile, sc.settings.verbosity = console, "info"
+    try:
+        note("β cells, día 2")
+    finally:
+        sc.settings.logfile = before
+    console.seek(0)
+    assert r"\u03b2 cells, día 2" in console.read()
 
 
 def test_the_module_runs_and_answers_without_loading_the_numerics():

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
-from scanpy import logging
+from scanpy import logging, settings
 
 from timo_sc._warnings import InputWarning, TimoWarning
 
@@ -36,7 +36,13 @@ def warn(message: str, category: type[TimoWarning] = InputWarning) -> None:
 
 def note(message: str) -> None:
     """Log a choice made for the user, at scanpy's `info` level."""
-    logging.info(f"    {message}")
+    _log(f"    {message}")
+
+
+def _log(line: str) -> None:
+    # A character that the log's encoding lacks would cost the line, and print a traceback in its place.
+    encoding = getattr(settings.logfile, "encoding", None) or "utf-8"
+    logging.info(line.encode(encoding, "backslashreplace").decode(encoding))
 
 
 class Step:
@@ -44,7 +50,7 @@ class Step:
 
     def __init__(self, doing: str) -> None:
         self._start = time.perf_counter()
-        logging.info(doing)
+        _log(doing)
 
     def finished(self, added: str) -> None:
         """Log the time taken and the fields written."""
