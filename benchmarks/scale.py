@@ -1,4 +1,4 @@
-"""Time and memory on millions of cells, as ratios to version 0.1.0 in the same run.
+"""Time and memory on millions of cells, as ratios to version 0.2.0 in the same run.
 
 This file uses only the public interface, since part of it runs on that version. TIMO_SC_BENCH_FRACTION shrinks
 every simulation, for a quick look.
@@ -10,9 +10,8 @@ import os
 import anndata as ad
 import joblib
 import pandas as pd
-import scanpy as sc
 import simulations
-from common import RESULTS, isolated, isolated_in_release, load, peak_gb, report, timed
+from common import RESULTS, isolated, isolated_in_release, peak_gb, report, require, timed
 
 import timo_sc as tm
 
@@ -43,71 +42,64 @@ def _main_job():
 
 
 @functools.cache
-def _main_jobs():
-    """The atlas's main job in both versions, measured once for all the benchmarks of a run."""
-    return {"0.1.0": isolated_in_release(_main_job), "present": isolated(_main_job)}
+def _released_job():
+    """The unit of every ratio, measured once for all the benchmarks of a run."""
+    return isolated_in_release(_main_job)
 
 
-def _report_against_main_jobs(name, rows):
+def _report_in_main_jobs(name, rows):
     table = pd.DataFrame(rows)
-    for version, job in _main_jobs().items():
-        table[f"times the atlas's main job, {version}"] = table["seconds"] / job["seconds"]
+    table["main jobs"] = table["seconds"] / _released_job()["seconds"]
     report(name, table)
+    return table.set_index("step")
+
+
+def _measured(steps, repeats=1):
+    return [{"step": name, "seconds": timed(step, repeats)[0], "peak GB": peak_gb()} for name, step in steps.items()]
+
+
+def _whole_answer(adata):
+    """The calls that give verdicts, at their defaults."""
+    return {
+        "tl.timo, robust": lambda: tm.tl.timo(adata, model="robust"),
+        "tl.bootstrap": lambda: tm.tl.bootstrap(adata),
+        "tl.sensitivity": lambda: tm.tl.sensitivity(adata),
+        "get.transition_edges": lambda: tm.get.transition_edges(adata),
+    }
+
+
+def _uses(adata):
+    return {
+        "get.growth": lambda: tm.get.growth(adata),
+        "pl.transitions, drawn": lambda: tm.pl.transitions(adata).figure.canvas.draw(),
+        "tl.fates, 90 types": lambda: tm.tl.fates(adata),
+    }
 
 
 def atlas_main_job():
-    table = pd.DataFrame({"version": version, **job} for version, job in _main_jobs().items())
-    report("atlas_main_job", table.assign(**{"times as fast": table["seconds"][0] / table["seconds"]}))
+    _report_in_main_jobs(
+        "atlas_main_job", [{"step": "0.2.0", **_released_job()}, {"step": "present", **isolated(_main_job)}]
+    )
 
 
-def _atlas_with_metacells():
+def _atlas_answer():
+    _measured(_whole_answer(warm_up()))
     adata = simulations.atlas(FRACTION)
-    tm.pp.metacells(adata, groupby="cell_type")
-    return adata
+    rows = _measured({"pp.metacells": lambda: tm.pp.metacells(adata, groupby="cell_type")} | _whole_answer(adata))
+    rows.append({"step": "with verdicts, in all", "seconds": sum(row["seconds"] for row in rows), "peak GB": peak_gb()})
+    rows += _measured({"get.transition_edges, again": lambda: tm.get.transition_edges(adata)}, 3)
+    return rows + _measured(_uses(adata))
 
 
-def _transport():
-    tm.tl.timo(warm_up(), model="robust")
-    adata, rows = _atlas_with_metacells(), []
-    for model in ("paper", "robust"):
-        seconds, _ = timed(functools.partial(tm.tl.timo, adata, model=model), 3)
-        rows.append({"model": model, "seconds": seconds, "accuracy": accuracy(adata, adata)})
-    return rows
-
-
-def atlas_transport():
-    """`tl.timo` alone, on metacells that exist."""
-    _report_against_main_jobs("atlas_transport", isolated(_transport))
-
-
-def _bootstrap(model):
-    small, adata = warm_up(), _atlas_with_metacells()
-    for data in (small, adata):
-        tm.tl.timo(data, model=model)
-    tm.tl.bootstrap(small, n_boot=20)
-    return {"model": model, "seconds": timed(lambda: tm.tl.bootstrap(adata))[0], "peak GB": peak_gb()}
-
-
-def atlas_bootstrap():
-    _report_against_main_jobs("atlas_bootstrap", [isolated(_bootstrap, model) for model in ("paper", "robust")])
-
-
-def _sensitivity():
-    tm.tl.sensitivity(warm_up())
-    courses = {
-        "worm": (load("packer2019_worm"), {"time_key": "embryo.time.bin", "groupby": "cell.type"}, 3),
-        "atlas": (simulations.atlas(FRACTION), {"groupby": "cell_type"}, 1),
-    }
-    rows = []
-    for name, (adata, options, repeats) in courses.items():
-        job, _ = timed(functools.partial(main_job, adata, **options), repeats)
-        seconds, _ = timed(functools.partial(tm.tl.sensitivity, adata), repeats)
-        rows.append({"course": name, "seconds": seconds, "times its main job": seconds / job, "peak GB": peak_gb()})
-    return rows
-
-
-def sensitivity_time():
-    report("sensitivity_time", pd.DataFrame(isolated(_sensitivity)))
+def atlas_answer():
+    table = _report_in_main_jobs("atlas_answer", isolated(_atlas_answer))
+    jobs = table["main jobs"]
+    require(jobs["tl.timo, robust"] <= 1 / 2, "atlas: robust transport in half a main job")
+    require(jobs["with verdicts, in all"] <= 4, "atlas: verdicts in 4 main jobs")
+    require(table.loc["with verdicts, in all", "peak GB"] <= 2.5, "atlas: verdicts in 2.5 GB")
+    require(
+        jobs[["get.transition_edges, again", "get.growth"]].max() <= 1 / 60, "atlas: a table in a 60th of a main job"
+    )
 
 
 def _modalities():
@@ -144,34 +136,22 @@ def _embryo_store():
     return path
 
 
-def _lazy_main_job(path, groupby):
-    """The time includes opening the store."""
+def _embryo_answer(path):
+    """The first step includes opening the store."""
+    _measured(_whole_answer(warm_up()))
 
-    def job():
+    def metacells():
         adata = ad.experimental.read_lazy(path)
-        main_job(adata, groupby=groupby)
+        tm.pp.metacells(adata, groupby="cell_type")
         return adata
 
-    warm_up()
-    sc.settings.verbosity = 1  # shows the progress bars
-    seconds, adata = timed(job)
-    row = {"step": "main job", "seconds": seconds, "peak GB": peak_gb()}
-    return adata, row | {"accuracy": accuracy(adata, adata)}
+    seconds, adata = timed(metacells)
+    return adata, [{"step": "pp.metacells", "seconds": seconds, "peak GB": peak_gb()}, *_measured(_whole_answer(adata))]
 
 
-def _embryo_with_labels(path):
-    adata, row = _lazy_main_job(path, "cell_type")
-    steps = {
-        "get.transition_edges": lambda: tm.get.transition_edges(adata),
-        "get.growth": lambda: tm.get.growth(adata),
-        "pl.transitions, drawn": lambda: tm.pl.transitions(adata).figure.canvas.draw(),
-        "tl.fates, 90 types": lambda: tm.tl.fates(adata),
-    }
-    return [row, *({"step": name, "seconds": timed(step)[0], "peak GB": peak_gb()} for name, step in steps.items())]
-
-
-def _embryo_without_labels(path):
-    return [_lazy_main_job(path, None)[1]]
+def _embryo_on_one_machine(path):
+    adata, rows = _embryo_answer(path)
+    return rows + _measured(_uses(adata))
 
 
 def _embryo_on_dask(path):
@@ -183,29 +163,16 @@ def _embryo_on_dask(path):
         Client(cluster) as client,
         joblib.parallel_config(backend="dask"),
     ):
-        _, row = _lazy_main_job(path, "cell_type")
-        return [row | {"peak GB, largest worker": max(client.run(peak_gb).values())}]
+        _, rows = _embryo_answer(path)
+        return [*rows, {"step": "the larger worker", "peak GB": max(client.run(peak_gb).values())}]
 
 
-def embryo_with_labels():
-    _report_against_main_jobs("embryo_with_labels", isolated(_embryo_with_labels, _embryo_store()))
-
-
-def embryo_without_labels():
-    _report_against_main_jobs("embryo_without_labels", isolated(_embryo_without_labels, _embryo_store()))
+def embryo_answer():
+    report("embryo_answer", pd.DataFrame(isolated(_embryo_on_one_machine, _embryo_store())))
 
 
 def embryo_on_dask():
-    _report_against_main_jobs("embryo_on_dask", isolated(_embryo_on_dask, _embryo_store()))
+    report("embryo_on_dask", pd.DataFrame(isolated(_embryo_on_dask, _embryo_store())))
 
 
-BENCHMARKS = [
-    atlas_main_job,
-    atlas_transport,
-    atlas_bootstrap,
-    sensitivity_time,
-    million_with_modalities,
-    embryo_with_labels,
-    embryo_without_labels,
-    embryo_on_dask,
-]
+BENCHMARKS = [atlas_main_job, atlas_answer, million_with_modalities, embryo_answer, embryo_on_dask]

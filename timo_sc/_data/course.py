@@ -14,7 +14,7 @@ from anndata import AnnData
 from scipy import sparse
 
 from timo_sc._core import parallel
-from timo_sc._core.arrays import Floats, Ints, Mask, commonest, group_means
+from timo_sc._core.arrays import Floats, Ints, Mask, commonest, group_means, totals
 
 from . import arguments, obs
 from .clones import read_clones
@@ -47,6 +47,24 @@ class Request:
     allowed: Edges | None = None
 
 
+@dataclass(frozen=True)
+class Maturity:
+    """The maturity of a pair's `source` and `target` metacells, in time steps, and how its sources are related.
+
+    `family` numbers the sets of related populations, and `cloud` those that no dip in density parts.
+    """
+
+    source: Floats
+    target: Floats
+    family: Ints
+    cloud: Ints
+
+    def within_families(self, sizes: Floats | Ints) -> Floats:
+        """Give how much more mature each source is than the mean cell of its family."""
+        means = totals(self.family, sizes * self.source) / totals(self.family, sizes.astype(float))
+        return np.asarray(self.source - means[self.family])
+
+
 @dataclass(frozen=True, kw_only=True)
 class Course:
     """All that is known of the cells of a time course. To vary a part, use `dataclasses.replace`.
@@ -72,6 +90,8 @@ class Course:
     codes: list[Ints] = field(default_factory=list)
     #: For each consecutive pair, the centroids of its earlier and of its later metacells.
     centroids: list[tuple[Floats, Floats]] = field(default_factory=list)
+    #: For each consecutive pair, once a model has needed it.
+    maturity: list[Maturity] = field(default_factory=list)
 
     @property
     def n_cells(self) -> int:
@@ -96,7 +116,7 @@ class Course:
         found = parallel.run(tasks, [len(codes[t]) for t, _ in needed], n_jobs=n_jobs, doing="centroids")
         means = dict(zip(needed, found, strict=True))
         centroids = [(means[source], means[target]) for source, target in zip(earlier, later, strict=True)]
-        return replace(self, codes=codes, populations=populations, centroids=centroids)
+        return replace(self, codes=codes, populations=populations, centroids=centroids, maturity=[])
 
     def centroids_at(self, time: int) -> Floats:
         """Give the centroids of a time point, in the space of the pair that it starts, or else ends."""

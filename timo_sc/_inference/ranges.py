@@ -13,14 +13,14 @@ from timo_sc._core.arrays import Floats, totals
 from timo_sc._core.transport.chain import NORMALIZATIONS, normalised
 from timo_sc._data.obs import Labels
 from timo_sc._data.timeline import Span
+from timo_sc._model.assessment import assess
 from timo_sc._model.fit import Fit
 
 from .sensitivity import Setting
+from .verdicts import ROUNDING, doubts
 
 #: What can move a value. They are stored by position, so only ever append.
 FACTORS = ("none", "model", "lambda1", "epsilon", "metacells", "contrary_prior", "several", "growth")
-#: A difference below this may be the solver's tolerance.
-ROUNDING = 1e-5
 
 
 class _Range:
@@ -42,7 +42,7 @@ class _Range:
 def gather(
     estimate: Fit, own: Setting, others: Iterable[tuple[Setting, Fit]], types: Labels, spans: list[Span]
 ) -> tuple[list[dict[str, Any]], pd.DataFrame]:
-    """Give the ranges of each span as they are stored, and a table of how much each setting changes."""
+    """Give the ranges and the doubts of each span as they are stored, and a table of how much each setting changes."""
     ranges = {name: _Range(values) for name, values in _measure(estimate, estimate, types, spans).items()}
     joints = [((pair, pair + 1), "transitions", "joint") for pair in range(len(estimate.pairs))]
     rows = [{**asdict(own), "mass_moved": 0.0}]
@@ -55,9 +55,11 @@ def gather(
         del other  # the next one's couplings need its memory
 
     entries: dict[Span, dict[str, Any]] = {}
+    assessments = assess(estimate, types)
     for first, last in spans:
         sources, targets = (estimate.type_sizes(time, types)[0] for time in (first, last))
         entries[first, last] = {"first": first, "last": last, "source_types": sources, "target_types": targets}
+        entries[first, last]["doubts"] = doubts(estimate, assessments, types, (first, last))
     for (span, quantity, kind), found in ranges.items():
         entries[span].setdefault(quantity, {})[kind] = {"low": found.low, "high": found.high, "factor": found.factor}
     return list(entries.values()), pd.DataFrame(rows).astype({"model": "category", "graining": float}).rename(index=str)

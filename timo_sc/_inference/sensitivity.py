@@ -6,18 +6,25 @@ from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, field, replace
 from itertools import product
 
-from timo_sc._core.arrays import Floats
+import numpy as np
+
+from timo_sc._core.arrays import Floats, totals
 from timo_sc._data.course import Course
 from timo_sc._data.messages import InputError, warn
 from timo_sc._data.obs import Labels
 from timo_sc._metacells.builder import Recipe
 from timo_sc._model.fit import Fit, fit
-from timo_sc._model.options import ModelOptions
+from timo_sc._model.options import PRESETS, ModelOptions
 from timo_sc._warnings import ConvergenceWarning
 
 from . import variants
 
 _TOL = 1e-6  # far below the effect of any assumption
+#: The log of the growth that is expected for each standard deviation of maturity. It lets a mature type outgrow a
+#: young one, or the reverse, 3 to 5-fold in an interval: more than most tissues do.
+_TILT = 0.5
+#: In time steps. Smaller differences of maturity are mostly sampling, and must not be blown up to that much growth.
+_LEAST_SPREAD = 0.15
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,11 +42,17 @@ class Grid:
 
 @dataclass(frozen=True, kw_only=True)
 class Setting:
-    """One set of assumptions. `metacells` counts the rebuilt ones from 1; 0 is the result's own."""
+    """One set of assumptions.
+
+    With a `tilt`, mature cells are held to outgrow the young (above 0) or to fall behind them (below 0).
+    `metacells` counts the rebuilt ones from 1; 0 is the result's own.
+    """
 
     model: str
     lambda1: float
     epsilon: float
+    maturation: float
+    tilt: float = 0.0
     contrary_prior: float = 1.0
     metacells: int = 0
     graining: float | None = None
@@ -47,33 +60,56 @@ class Setting:
     @classmethod
     def of(cls, options: ModelOptions) -> Setting:
         """Give a result's own setting."""
-        return cls(model=options.model, lambda1=options.lambda1, epsilon=options.epsilon)
+        return cls(
+            model=options.model,
+            lambda1=options.lambda1,
+            epsilon=options.epsilon,
+            maturation=options.resolved().maturation,
+        )
 
     def factor(self, own: Setting) -> str:
         """Name the one factor in which this differs from a result's `own` setting, or say "several"."""
         if self.metacells:
             return "metacells"
-        changed = [name for name, value in asdict(self).items() if value != getattr(own, name)]
-        return changed[0] if len(changed) == 1 else "several"
+        if self.tilt:
+            return "growth"
+        changed = {name for name, value in asdict(self).items() if value != getattr(own, name)}
+        changed = {"model" if name == "maturation" else name for name in changed}
+        return changed.pop() if len(changed) == 1 else "several"
 
     def __str__(self) -> str:
         if self.metacells:
             return "new metacells" + ("" if self.graining is None else f" of {self.graining:g} cells")
+        if self.tilt:
+            return f"mature cells growing {'faster' if self.tilt > 0 else 'slower'} than young ones"
         prior = "" if self.contrary_prior == 1 else " with the contrary prior"
         return f"model={self.model!r}, lambda1={self.lambda1:g}, epsilon={self.epsilon:g}{prior}"
 
 
-def settings(own: Setting, grid: Grid) -> list[Setting]:
-    """List every combination of the model's values, then those with a contrary prior, then the new metacells."""
-    axes = [dict.fromkeys([getattr(own, name), *getattr(grid, name)]) for name in ("model", "lambda1", "epsilon")]
-    combined = [Setting(model=model, lambda1=lambda1, epsilon=epsilon) for model, lambda1, epsilon in product(*axes)]
+def settings(options: ModelOptions, grid: Grid) -> list[Setting]:
+    """List what to try besides a result's own `options`: growth against movement, the grid, and new metacells."""
+    own = Setting.of(options)
+    # Whatever the user's model assumes of maturing, the snapshots leave it open.
+    robust = replace(own, model="robust", maturation=own.maturation or PRESETS["robust"]["maturation"])
+    tilted = [replace(robust, tilt=tilt, maturation=PRESETS["robust"]["maturation"]) for tilt in (-_TILT, _TILT)]
+
+    models, lambdas, epsilons = ([getattr(own, name), *getattr(grid, name)] for name in ("model", "lambda1", "epsilon"))
+    combined = [
+        Setting.of(replace(options, model=model, lambda1=lambda1, epsilon=epsilon))
+        for model, lambda1, epsilon in product(models, lambdas, epsilons)
+    ]
     contrary = []
     if grid.contrary_prior != 1:  # a prior tells most where it is dearest to depart from
-        firmest = [replace(own, model=model, lambda1=max(axes[1])) for model in axes[0]]
+        firmest = [Setting.of(replace(options, model=model, lambda1=max(lambdas))) for model in models]
         contrary = [replace(setting, contrary_prior=grid.contrary_prior) for setting in (own, *firmest)]
     grainings = [*[None] * grid.n_seeds, *grid.graining]
     rebuilt = [replace(own, metacells=i + 1, graining=graining) for i, graining in enumerate(grainings)]
-    return list(dict.fromkeys([*combined, *contrary, *rebuilt]))[1:]
+    return list(dict.fromkeys([own, robust, *tilted, *combined, *contrary, *rebuilt]))[1:]
+
+
+def prepared(course: Course, options: ModelOptions, seed: int, n_jobs: int | None) -> Course:
+    """Give a course what the robust settings need, though its own model may have had no use for it."""
+    return variants.for_model(course, replace(options, model="robust", maturation=None).resolved(), seed, n_jobs)
 
 
 def other_fits(
@@ -86,13 +122,16 @@ def other_fits(
 ) -> Iterator[tuple[Setting, Fit]]:
     """Fit each setting as it is asked for, and report at the end those that have no solution.
 
-    `options` are those of the `estimate`. `recipe_for` a seed says how to build its metacells, and within which types.
+    The `course` is `prepared`, and `options` are those of the `estimate`. `recipe_for` a seed says how to build its
+    metacells, and within which types.
     """
     left_out: dict[str, list[str]] = {}
-    tried = settings(Setting.of(options), grid)
+    tried = settings(options, grid)
     for setting in tried:
-        model = replace(options, model=setting.model, lambda1=setting.lambda1, epsilon=setting.epsilon).resolved()
-        varied = course = variants.for_model(course, model, grid.seed, n_jobs)
+        values = {name: getattr(setting, name) for name in ("model", "lambda1", "epsilon", "maturation")}
+        model, varied = replace(options, **values).resolved(), course
+        if setting.tilt:
+            model, varied = replace(model, two_sided=True), _with_prior(course, _tilted(course, setting.tilt))
         if setting.metacells:
             recipe, within = recipe_for(grid.seed + setting.metacells)
             recipe = replace(recipe, graining=setting.graining or recipe.graining)
@@ -113,6 +152,17 @@ def other_fits(
         raise InputError(f"No other setting could be solved. {reasons} Try other values, or a larger `max_iter`.")
     if left_out:
         warn(f"Some settings are left out, so the results say nothing about them. {reasons}", ConvergenceWarning)
+
+
+def _tilted(course: Course, tilt: float) -> list[Floats]:
+    """Expect of each metacell a growth that follows its maturity within its family."""
+    factors = []
+    for codes, maturity in zip(course.codes, course.maturity, strict=False):
+        sizes = totals(codes, None)
+        ahead = maturity.within_families(sizes)
+        spread = np.sqrt(np.average(ahead**2, weights=sizes))
+        factors.append(np.exp(tilt * ahead / max(spread, _LEAST_SPREAD)))
+    return factors
 
 
 def _contrary(estimate: Fit, most: float) -> list[Floats]:

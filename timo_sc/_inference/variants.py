@@ -8,13 +8,16 @@ from timo_sc._core.transport.model import Model
 from timo_sc._data.course import Course
 from timo_sc._data.obs import Labels
 from timo_sc._metacells.builder import Builder, Recipe
+from timo_sc._model.maturity import with_maturity
 
 
 def for_model(course: Course, model: Model, seed: int, n_jobs: int | None) -> Course:
-    """Find populations in the data, if the model needs some and the course has none."""
-    if not model.uses_populations or course.populations is not None:
+    """Give a course populations and maturity, if the model needs them and the course has none."""
+    if not model.uses_populations:
         return course
-    return replace(course, populations=Builder(course, n_jobs).populations(seed))
+    if course.populations is None:
+        course = replace(course, populations=Builder(course, n_jobs).populations(seed))
+    return with_maturity(course, n_jobs)
 
 
 def with_new_metacells(course: Course, recipe: Recipe, within: Labels | None, n_jobs: int | None) -> Course:

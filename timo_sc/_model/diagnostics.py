@@ -19,7 +19,7 @@ from .assessment import Assessment
 #: Nine tenths of the descendants are then the same for every metacell.
 _INDEPENDENT_BELOW = 0.1
 #: So few cells may all be doublets or mislabelled.
-_HANDFUL = 10
+HANDFUL = 10
 #: Unrelated positions reach about this correlation by the choice of a rotation.
 _UNALIGNED_BELOW = 0.2
 _MOST_LISTED = 6  # keeps a warning to a few lines
@@ -50,13 +50,14 @@ def at_the_cap(assessment: Assessment) -> Ints:
     return np.flatnonzero(np.isclose(assessment.population_growth[1], assessment.model.max_growth, rtol=1e-4))
 
 
+def is_independent(assessment: Assessment) -> bool:
+    """Tell whether all metacells have nearly the same descendants. If clones say so, that is a finding."""
+    return assessment.dependence < _INDEPENDENT_BELOW and not assessment.clones_decided
+
+
 def _not_converged(a: Assessment, _: Mapping[str, Any]) -> str | None:
     steps = f"its residual is {a.pair.residual:.2g} after {a.pair.n_iter} steps"
     return None if a.pair.converged else f"{{}} has not converged: {steps}"
-
-
-def _independent(a: Assessment, _: Mapping[str, Any]) -> str | None:
-    return "{}" if a.dependence < _INDEPENDENT_BELOW and not a.clones_decided else None
 
 
 def _bottleneck(a: Assessment, _: Mapping[str, Any]) -> str | None:
@@ -65,15 +66,14 @@ def _bottleneck(a: Assessment, _: Mapping[str, Any]) -> str | None:
         f"{_cells(a, a.lineage_counts, [group])} in {{0}} from about {ancestors:.0f}"
         for group, ancestors in zip(*a.ancestors, strict=True)
         # In a small sample every type has few ancestors, so the number must also be small for the sample.
-        if ancestors < min(_HANDFUL, late[group] / late.sum() * n_early / 3)
-        or ancestors < min(_HANDFUL / 2, n_early / 5)
+        if ancestors < min(HANDFUL, late[group] / late.sum() * n_early / 3) or ancestors < min(HANDFUL / 2, n_early / 5)
     ]
     return "; ".join(cases[:_MOST_LISTED]) or None
 
 
 def _capped(a: Assessment, params: Mapping[str, Any]) -> str | None:
     capped = at_the_cap(a)
-    capped = capped[a.population_growth[0][capped] >= _HANDFUL]  # to hold back a few strays is what the cap is for
+    capped = capped[a.population_growth[0][capped] >= HANDFUL]  # to hold back a few strays is what the cap is for
     chosen_by_user = params["overridden"]["max_growth"]
     return f"{_cells(a, a.source_counts, capped)} in {{}}" if len(capped) and not chosen_by_user else None
 
@@ -97,7 +97,7 @@ DIAGNOSTICS = (
     ),
     Diagnostic(
         "close to independence",
-        _independent,
+        lambda a, _: "{}" if is_independent(a) else None,
         "The coupling of {cases} is close to independence, so it says nothing about ancestry: with "
         "`epsilon={epsilon:g}` (ε) all metacells have nearly the same descendants.",
         "Lower `epsilon`; and if an outlier or a batch shift dominates the distances, correct it or set `scale_cost`.",

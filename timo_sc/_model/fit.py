@@ -11,13 +11,15 @@ from scipy import sparse
 
 from timo_sc._core import parallel
 from timo_sc._core.arrays import Floats, Ints, commonest, reciprocal, sparse_counts
-from timo_sc._core.clustering import density_dip
-from timo_sc._core.transport.chain import Chain
+from timo_sc._core.transport.chain import Chain, OnDemand
+from timo_sc._core.transport.cost import cost_divisor
+from timo_sc._core.transport.diffuse import diffuse
 from timo_sc._core.transport.model import Model
 from timo_sc._data.course import Course
 from timo_sc._data.obs import Labels
 from timo_sc._data.timeline import Timeline
 
+from .maturity import with_maturity
 from .pair import Pair, pose
 
 
@@ -46,6 +48,13 @@ class Fit:
         """The couplings as a Markov chain with growth."""
         return Chain([pair.matrix for pair in self.pairs], [sizes / sizes.sum() for sizes in self.sizes])
 
+    @cached_property
+    def cell_chain(self) -> Chain:
+        """The chain for questions about cells or several steps: of the diffuse couplings, if the model has them."""
+        if not self.model.diffuse:
+            return self.chain
+        return Chain(OnDemand(lambda time: _diffuse(self.pairs[time], self.model)), self.chain.proportions)
+
     def counts(self, labels: Labels, time: int | None = None) -> sparse.csr_array:
         """Count the cells of each label (columns) in each metacell of the course, or of one time point."""
         if labels.key not in self._counted:
@@ -68,12 +77,18 @@ class Fit:
     def type_mass(self, types: Labels, first: int, last: int) -> tuple[Ints, Ints, Floats]:
         """Give the types of two time points and the joint mass between them."""
         (rows, source_shares), (columns, target_shares) = self.composition(first, types), self.composition(last, types)
-        return rows, columns, self.chain.type_mass(source_shares, target_shares, first, last)
+        if last == first + 1:
+            return rows, columns, (source_shares.T @ self.pairs[first].matrix @ target_shares).toarray()
+        return rows, columns, self.cell_chain.type_mass(source_shares, target_shares, first, last)
+
+    def type_means(self, values: Floats, time: int, types: Labels) -> Floats:
+        """Average a value of the metacells over the cells of each type that is present at a time point."""
+        present, sizes = self.type_sizes(time, types)
+        return np.asarray((values @ self.counts(types, time))[present] / sizes)
 
     def type_growth(self, time: int, types: Labels) -> Floats:
         """Average the growth over the cells of each type that is present at a time point."""
-        present, sizes = self.type_sizes(time, types)
-        return np.asarray((self.chain.growth(time) @ self.counts(types, time))[present] / sizes)
+        return self.type_means(self.chain.growth(time), time, types)
 
     def distance(self, other: Fit, types: Labels) -> float:
         """Give the share of the joint mass by type that another fit puts elsewhere, averaged over the pairs."""
@@ -100,6 +115,8 @@ class Fit:
 
 def fit(course: Course, model: Model, *, n_jobs: int | None, doing: str = "transport") -> Fit:
     """Couple the metacells of every consecutive pair."""
+    if model.uses_populations:
+        course = with_maturity(course, n_jobs)
     counts = [int(codes.max()) + 1 for codes in course.codes]
     pairs = parallel.run_largest_first(
         lambda pair: partial(pose(course, model, pair, pair + 1).solve),
@@ -107,8 +124,11 @@ def fit(course: Course, model: Model, *, n_jobs: int | None, doing: str = "trans
         n_jobs=n_jobs,
         doing=doing,
     )
-    if model.uses_populations and all(pair.matrix.nnz for pair in pairs):
-        pairs = [replace(pair, continuum_growth=_continuum_growth(course, t, pair)) for t, pair in enumerate(pairs)]
+    if model.uses_populations:
+        pairs = [
+            replace(pair, maturity=maturity, continuum_growth=_continuum_growth(pair, maturity.cloud))
+            for pair, maturity in zip(pairs, course.maturity, strict=True)
+        ]
     index = np.full(course.n_cells, -1, np.int32)
     for cells, codes, first in zip(course.timeline.cells, course.codes, np.cumsum([0, *counts]), strict=False):
         index[cells] = first + codes
@@ -120,12 +140,24 @@ def sizes_of(pairs: list[Pair]) -> list[Ints]:
     return [*(pair.source_sizes for pair in pairs), pairs[-1].target_sizes]
 
 
-def _continuum_growth(course: Course, time: int, pair: Pair) -> float:
+def _diffuse(pair: Pair, model: Model) -> sparse.csr_array:
+    """Spread a pair's coupling, but for the share that clones decided: their links are evidence, not noise."""
+    assert pair.source_population is not None
+    assert pair.target_population is not None
+    source, target = pair.source_centroids, pair.target_centroids
+    if pair.source_positions is not None and pair.target_positions is not None:
+        source, target = np.hstack([source, pair.source_positions]), np.hstack([target, pair.target_positions])
+    source = source + pair.drift
+    unit = np.sqrt(pair.cost_divisor if isinstance(model.scale_cost, str) else cost_divisor(source, target, "mean"))
+    spread = diffuse(pair.matrix, source / unit, target / unit, pair.source_population, pair.target_population)
+    return (1 - pair.clone_share) * spread + pair.clone_share * pair.matrix if pair.clone_share else spread
+
+
+def _continuum_growth(pair: Pair, cloud: Ints) -> float:
     """Measure how much growth differs between populations that no dip in density separates, as an RMS over cells."""
-    population = course.population_of(time)
-    cloud = density_dip.of_types(course.embedding.at(time), population[course.codes[time]])[population]
+    assert pair.source_population is not None
     mass, shares = pair.matrix.sum(axis=1), pair.source_sizes / pair.source_sizes.sum()
     by_population, by_cloud = (
-        np.bincount(group, mass)[group] / np.bincount(group, shares)[group] for group in (population, cloud)
+        np.bincount(group, mass)[group] / np.bincount(group, shares)[group] for group in (pair.source_population, cloud)
     )
     return float(np.sqrt(shares @ np.square(by_population - by_cloud)))

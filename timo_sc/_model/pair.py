@@ -18,7 +18,7 @@ from timo_sc._core.transport.cost import arrival_cost
 from timo_sc._core.transport.lineage import Barrier, capacities, unreachable
 from timo_sc._core.transport.model import Model
 from timo_sc._core.transport.solver import Marginal, Plan, Start
-from timo_sc._data.course import Course
+from timo_sc._data.course import Course, Maturity
 
 from .clones import with_clones
 from .snapshot import Snapshot
@@ -38,6 +38,8 @@ class Pair:
     source_mass: Floats
     source_centroids: Floats
     target_centroids: Floats
+    source_population: Ints | None
+    target_population: Ints | None
     target_cost: Floats
     use_rep: str
     cost_divisor: float
@@ -46,7 +48,10 @@ class Pair:
     residual: float
     n_iter: int
     converged: bool
+    maturity: Maturity | None = None
     maturity_price: float = 0.0
+    source_positions: Floats | None = None
+    target_positions: Floats | None = None
     rotation: Floats | None = None
     spatial_agreement: float = np.nan
     clone_share: float = 0.0
@@ -117,6 +122,9 @@ class PairProblem:
         carried = coupling if coupling.shape == plan.coupling.shape else coupling[rows][:, columns]
         arriving[columns] = arrival_cost(carried, source.centroids + plan.drift, target.centroids) / plan.cost_divisor
         pair = self._pair(replace(plan, coupling=coupling, potential=potential), arriving)
+        if posed.rotation is not None:
+            early, late = _positions(self.source, source, rows), _positions(self.target, target, columns)
+            pair = replace(pair, source_positions=early, target_positions=late)
         return replace(pair, rotation=posed.rotation, spatial_agreement=posed.agreement, clone_share=clone_share)
 
     def _posed(self, start: Pair | None) -> _Posed:
@@ -166,6 +174,8 @@ class PairProblem:
             source_mass=self.source.marginal.mass if self.source.sizes.any() else self.source.sizes,
             source_centroids=self.source.centroids,
             target_centroids=self.target.centroids,
+            source_population=self.source.population,
+            target_population=self.target.population,
             target_cost=target_cost,
             use_rep=self.use_rep,
             cost_divisor=plan.cost_divisor,
@@ -176,6 +186,14 @@ class PairProblem:
             converged=plan.converged,
             maturity_price=plan.maturity_price,
         )
+
+
+def _positions(snapshot: Snapshot, posed: Marginal, rows: Ints) -> Floats:
+    """Give the dimensions that space has added to the centroids of some `rows`. Other metacells get 0."""
+    added = posed.centroids[:, snapshot.centroids.shape[1] :]
+    positions = np.zeros((snapshot.n_metacells, added.shape[1]))
+    positions[rows] = added
+    return positions
 
 
 def pose(course: Course, model: Model, first: int, last: int, *, with_points: bool = False) -> PairProblem:
@@ -197,8 +215,12 @@ def pose(course: Course, model: Model, first: int, last: int, *, with_points: bo
             clones=None if course.clones is None else course.clones[cells],
         )
 
+    source = snapshot(first, course.centroids[first][0], None if course.prior is None else course.prior[first])
+    if model.maturation:
+        maturity = course.maturity[first]
+        source = replace(source, maturity=maturity.within_families(source.sizes), family=maturity.family)
     problem = PairProblem(
-        source=snapshot(first, course.centroids[first][0], None if course.prior is None else course.prior[first]),
+        source=source,
         target=snapshot(last, course.centroids[last - 1][1], None),
         model=model,
         use_rep=course.embedding.keys[first],

@@ -11,13 +11,14 @@ from anndata import AnnData
 from scipy import sparse
 
 from timo_sc._data import obs
+from timo_sc._data.course import Maturity
 from timo_sc._data.messages import InputError, NotFoundError
 from timo_sc._data.storage import in_memory
 from timo_sc._model.pair import Pair
 
 from . import migration
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _METACELL_FIELDS = {"time_key", "time_points", "groupby", "use_rep", "n_pcs", "graining", "method", "resolution"}
 _SINCE_2 = {"rep_keys", "rep_weights", "per_pair", "spatial_key", "spatial_weight", "automatic", "n_cells"}
@@ -41,6 +42,7 @@ class Record:
             {
                 **vars(pair),
                 "matrix": sparse.csr_matrix(pair.matrix),
+                "maturity": None if pair.maturity is None else dict(vars(pair.maturity)),
                 "source": self.time_points[i],
                 "target": self.time_points[i + 1],
                 "source_labels": self.metacell_names[i],
@@ -139,11 +141,13 @@ def read(adata: AnnData, key: str) -> Record:
         params, couplings = plain(entry["params"]), unnumbered(plain(entry["couplings"]))
         if _version(entry, key) == 1:
             params, couplings = migration.result_from_1(params, couplings)
+        if _version(entry, key) <= 2:
+            params, couplings = migration.result_from_2(params, couplings)
         names = [*(pair["source_labels"] for pair in couplings), couplings[-1]["target_labels"]]
-        couplings = [{**pair, "matrix": sparse.csr_array(pair["matrix"])} for pair in couplings]
-        pairs = [
-            Pair(**{field.name: pair[field.name] for field in fields(Pair) if field.name in pair}) for pair in couplings
-        ]
+        for pair in couplings:
+            pair["matrix"] = sparse.csr_array(pair["matrix"])
+            pair["maturity"] = pair["maturity"] and Maturity(**pair["maturity"])
+        pairs = [Pair(**{field.name: pair[field.name] for field in fields(Pair)}) for pair in couplings]
         times = np.asarray(plain(entry["time_points"])).tolist()
         return Record(key, params, times, names, pairs, plain(entry.get("inputs", {})))
     except KeyError as missing:

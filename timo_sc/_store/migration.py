@@ -29,6 +29,19 @@ def result_from_1(
     )
 
 
+def result_from_2(
+    params: dict[str, Any], couplings: list[dict[str, Any]]
+) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+    """Format 2 knows nothing of maturity, so its robust model is today's with `maturation=0`."""
+    overridden = {**params["overridden"], "maturation": params["model"] == "robust"}
+    sides = [f"{side}_{name}" for side in ("source", "target") for name in ("population", "positions")]
+    added = {"maturity_price": 0.0, **dict.fromkeys(["maturity", *sides])}
+    return (
+        {**params, "maturation": 0.0, "before_format_3": True, "overridden": overridden},
+        [{**pair, **added} for pair in couplings],
+    )
+
+
 def _course_from_1(params: dict[str, Any], n_pairs: int) -> dict[str, Any]:
     per_pair = not isinstance(params["use_rep"], str)
     keys: list[tuple[str, ...]] = (

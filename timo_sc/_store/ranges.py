@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from timo_sc._core.arrays import Floats, Mask
+from timo_sc._core.arrays import Ints, Mask
 from timo_sc._core.transport.chain import Normalize
 from timo_sc._data import arguments, obs
 from timo_sc._data.messages import note
-from timo_sc._inference.ranges import FACTORS, ROUNDING
+from timo_sc._data.timeline import Span
+from timo_sc._inference.ranges import FACTORS
 from timo_sc._inference.sensitivity import Grid
+from timo_sc._inference.verdicts import on_one_side
 
 from . import layout
 from .by_span import BySpan
@@ -38,10 +40,10 @@ class Ranges(BySpan):
         stored = self.spans[pair, pair + 1]["growth"][by]
         return _columns(stored, on_one_side(stored["low"], stored["high"]), self.growth_order(pair, by))
 
-
-def on_one_side(low: Floats, high: Floats) -> Mask:
-    """Tell which ranges of growth lie wholly above 1 or wholly below it."""
-    return (low > 1 + ROUNDING) | (high < 1 - ROUNDING)
+    def doubts(self, span: Span, of: str) -> Ints:
+        """Give the doubts about a span's "transitions", or about its growth by "type" or "metacell"."""
+        order = self.type_order(span) if of == "transitions" else self.growth_order(span[0], of)
+        return np.asarray(self.spans[span]["doubts"][of])[order]
 
 
 def read_ranges(result: Result, types: obs.Labels | None) -> Ranges | None:
@@ -55,6 +57,15 @@ def read_ranges(result: Result, types: obs.Labels | None) -> Ranges | None:
         return None
     spans = {(span["first"], span["last"]): span for span in layout.unnumbered(entry["spans"])}
     return Ranges(entry["params"], spans, codes)
+
+
+def missing_steps(intervals: BySpan | None, ranges: Ranges | None, span: Span) -> list[str]:
+    """Name the steps that a span's verdicts still need. Ranges without doubts are of 0.2.0, and too narrow."""
+    done = {
+        "tl.bootstrap": intervals is not None and span in intervals.spans,
+        "tl.sensitivity": ranges is not None and "doubts" in ranges.spans.get(span, {}),
+    }
+    return [step for step in done if not done[step]]
 
 
 def read_grid(result: Result) -> Grid:

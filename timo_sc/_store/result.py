@@ -62,6 +62,11 @@ class Result(Fit):
     def course(self) -> Course:
         """All that the fit rests on, for the steps that solve again."""
         adata, record, params = self.adata, self._record, self.params
+        if params["clone_key"] is not None and not self.model.correct_sisters:
+            warn(
+                "This result takes a clone's early cells for its ancestors, as version 0.2.0 did, and so does this "
+                "step. They are only the ancestors' sisters: run `tm.tl.timo` again to correct for that."
+            )
         populations = allowed = None
         if "populations" in record.inputs:
             populations, codes = staleness.populations(adata, record, self)
@@ -83,6 +88,7 @@ class Result(Fit):
             populations=None if populations is None else populations.codes,
             codes=self.codes,
             centroids=[(pair.source_centroids, pair.target_centroids) for pair in self.pairs],
+            maturity=[pair.maturity for pair in self.pairs if pair.maturity is not None],
         )
 
     def recipe(self, seed: int) -> tuple[Recipe, obs.Labels | None]:

@@ -32,7 +32,7 @@ def pair_edges(
 ) -> pd.DataFrame:
     """Tabulate the transitions between two positions in the course, tidy, beside tables of their `uncertainty`."""
     rows, columns, joint = result.type_mass(types, first, last)
-    n_cells = np.bincount(types.codes[result.timeline.cells[first]])[rows]
+    n_cells, n_late = (result.type_sizes(time, types)[1] for time in (first, last))
     growth = joint.sum(axis=1) * n_cells.sum() / n_cells
     return pd.DataFrame(
         {
@@ -44,6 +44,7 @@ def pair_edges(
             **{name: table.ravel() for name, table in uncertainty.items()},
             "mass": joint.ravel(),
             "n_source_cells": np.repeat(n_cells, len(columns)),
+            "n_target_cells": np.tile(n_late, len(rows)),
             "source_growth": np.repeat(growth, len(columns)),
         }
     )

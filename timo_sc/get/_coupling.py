@@ -17,7 +17,8 @@ def coupling(adata: AnnData, source: Any, target: Any, *, key: str = "timo") -> 
     adata
         An object that :func:`timo_sc.tl.timo` has run on.
     source, target
-        An earlier and a later time label. The couplings between them are composed, weighted by growth.
+        An earlier and a later time label. The couplings between them are composed, weighted by growth;
+        under the robust model, the diffuse ones are.
     key
         The `key_added` of :func:`timo_sc.tl.timo`.
 
@@ -37,7 +38,7 @@ def coupling(adata: AnnData, source: Any, target: Any, *, key: str = "timo") -> 
     counts = [len(sizes) if first <= t <= last else 0 for t, sizes in enumerate(result.sizes)]
     check_size(result.timeline, counts, "Use `tm.get.transitions`.", steps=range(2, last - first + 1))
     return pd.DataFrame(
-        result.chain.joint(first, last),
+        (result.chain if last == first + 1 else result.cell_chain).joint(first, last),
         index=result.names[first].rename("source"),
         columns=result.names[last].rename("target"),
         copy=False,

@@ -7,18 +7,20 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from timo_sc._core.arrays import Floats
+from timo_sc._core.arrays import Floats, indicator
 from timo_sc._core.statistics.intervals import FEWEST_TO_TEST, no_growth_shown
 from timo_sc._data import arguments
 from timo_sc._data.messages import InputError, NotFoundError, listing
+from timo_sc._data.obs import Labels
 from timo_sc._data.time_order import locate
 from timo_sc._data.timeline import Timeline
+from timo_sc._inference import verdicts
 from timo_sc._store.intervals import read_intervals
-from timo_sc._store.ranges import on_one_side, read_ranges
+from timo_sc._store.ranges import missing_steps, read_ranges
 from timo_sc._store.result import Result
 
 #: The columns that are in the unit of growth.
-_FACTORS = ("growth", "se", "ci_low", "ci_high", "range_low", "range_high")
+_FACTORS = ("growth", "low", "high", "se", "ci_low", "ci_high", "range_low", "range_high")
 
 
 def growth(
@@ -57,11 +59,22 @@ def growth(
 
     Returns
     -------
-    The columns `source_time`, `target_time`, `type` or `metacell`, `n_cells` and `growth`. After
-    :func:`timo_sc.tl.bootstrap`, also `se`, `ci_low` and `ci_high`, which take the population sizes as exact.
-    The interval of a type of one or two cells always holds 0 and 1: so few show no growth rate. After
-    :func:`timo_sc.tl.sensitivity`, also `range_low`, `range_high`, `stable` and `factor`.
-    With `per="time"`, the column `unit` and `attrs["unit"]` name the unit of time, such as `"day"`.
+    The columns `source_time`, `target_time`, `type` or `metacell`, `n_cells` and `growth`, and these. Until
+    :func:`timo_sc.tl.bootstrap` and :func:`timo_sc.tl.sensitivity` have both run, `attrs["missing"]` names them.
+
+    `low`, `high`
+        After both steps: the range that sampling and assumptions together leave open. Population sizes count as exact.
+    `verdict`, `reason`
+        `"gains"` or `"loses"` if that range lies on one side of 1, or else `"undecided"`, and why.
+    `se`, `ci_low`, `ci_high`
+        Sampling alone. The interval of a type of one or two cells always holds 0 and 1.
+    `range_low`, `range_high`, `stable`, `factor`
+        Assumptions alone.
+    `maturity`, `family`
+        What the robust model assumed: the mean time step (0, 1, 2, …) at which such cells are seen, and a number that
+        related types of one time point share. Within a family, the mature are kept from outgrowing the young.
+    `unit`
+        With `per="time"`, the unit of time, such as `"day"`. It is also in `attrs["unit"]`.
 
     Examples
     --------
@@ -86,37 +99,51 @@ def growth(
         )
     intervals, ranges = read_intervals(result, types), read_ranges(result, types)
 
+    missing = missing_steps(intervals, ranges, (0, 1))
+
     parts = []
     for i, gap in enumerate(gaps):
         names, n_cells, rate = result.names[i], result.sizes[i], result.chain.growth(i)
         if types is not None:
-            present, shares = result.composition(i, types)
-            names, n_cells, rate = (
-                types.names[present],
-                np.rint(shares.T @ n_cells).astype(int),
-                shares.T @ (n_cells * rate),
-            )
-            rate = rate / n_cells
+            present, n_cells = result.type_sizes(i, types)
+            names, rate = types.names[present], result.type_growth(i, types)
         values: dict[str, Any] = {"growth": rate}
         values |= intervals.growth(i, by) if intervals else {}
         values |= ranges.growth(i, by) if ranges else {}
         factors = {name: values[name] * totals[i + 1] / totals[i] for name in _FACTORS if name in values}
-        values |= factors if gap == 1 else _per_unit(factors, gap)
+        values |= factors
         if intervals and by == "type":
             strays = n_cells < FEWEST_TO_TEST
             values["ci_low"], values["ci_high"] = no_growth_shown(values["ci_low"], values["ci_high"], strays)
         if ranges:
-            values["stable"] = on_one_side(values["range_low"], values["range_high"])
+            values["stable"] = verdicts.on_one_side(values["range_low"], values["range_high"])
+        if ranges and not missing:
+            judged = verdicts.of_growth(verdicts.Bounds.of(values), ranges.doubts((i, i + 1), by))
+            values = {"growth": values["growth"], **judged, **values}
+        if gap != 1:
+            values |= _per_unit({name: values[name] for name in _FACTORS if name in values}, gap)
         pair = {
             "source_time": result.time_column([i] * len(names)),
             "target_time": result.time_column([i + 1] * len(names)),
         }
-        parts.append(pd.DataFrame({**pair, by: names, "n_cells": n_cells, **values}))
+        parts.append(pd.DataFrame({**pair, by: names, "n_cells": n_cells, **values, **_assumed(result, i, types)}))
     table = pd.concat(parts, ignore_index=True)
+    table.attrs["missing"] = missing
     if per == "time":
         unit = "unit of the given times" if times is not None else timeline.unit or "unit of the time labels"
         table["unit"] = table.attrs["unit"] = unit
     return table
+
+
+def _assumed(result: Result, pair: int, types: Labels | None) -> dict[str, Any]:
+    """Give the maturity and the family of each metacell, or of the cells of each type."""
+    if (maturity := result.pairs[pair].maturity) is None:
+        return {}
+    if types is None:
+        return {"maturity": maturity.source, "family": maturity.family}
+    cells = indicator(maturity.family, maturity.family.max() + 1) @ result.counts(types, pair)
+    family = cells.toarray().argmax(axis=0)[result.type_sizes(pair, types)[0]]
+    return {"maturity": result.type_means(maturity.source, pair, types), "family": family}
 
 
 def _per_unit(values: dict[str, Floats], gap: float) -> dict[str, Floats]:

@@ -13,8 +13,7 @@ from timo_sc._store.subset import read_subset
 
 from ._transitions import transition_edges
 
-_ENDS = ["source_time", "source", "target_time", "target"]
-_UNCERTAINTY = ["se", "ci_low", "ci_high", "range_low", "range_high", "stable", "factor"]
+_FIRST = ["source_time", "source", "target_time", "target", "share"]
 
 
 def lineage(
@@ -51,15 +50,14 @@ def lineage(
     Returns
     -------
     One row per edge, with `source_time`, `source`, `target_time`, `target` and `share`: the share of the target's
-    ancestors that are of the source type. After :func:`timo_sc.tl.bootstrap` or :func:`timo_sc.tl.sensitivity`,
-    also the columns that they add to :func:`timo_sc.get.transition_edges`, such as `ci_low` and `stable`. That
-    is judged at the `threshold` of `tl.sensitivity`: a stable edge may fall below this one's in some runs.
+    ancestors that are of the source type. The `verdict` and the other measures of uncertainty follow as in
+    :func:`timo_sc.get.transition_edges`, then `n_source_cells` and `n_target_cells`.
 
     Examples
     --------
     >>> adata = tm.datasets.simulate()
     >>> tm.tl.timo(adata, groupby="cell_type")
-    >>> tm.get.lineage(adata, groups="A1", direction="ancestors").round(1)
+    >>> tm.get.lineage(adata, groups="A1", direction="ancestors").iloc[:, :5].round(1)
        source_time source  target_time target  share
     0            0   Stem            2   Stem    1.0
     1            2   Stem            4      A    1.0
@@ -85,7 +83,7 @@ def lineage(
         if direction != "descendants":
             kept |= _reached(chosen, -pair, targets, sources)
         edges = edges[kept]
-    return edges[[*_ENDS, "share", *(name for name in _UNCERTAINTY if name in edges)]].reset_index(drop=True)
+    return edges[[*_FIRST, *edges.columns.drop([*_FIRST, "mass", "source_growth"])]].reset_index(drop=True)
 
 
 def _reached(chosen: Ints, step: Ints, tails: Ints, heads: Ints) -> Mask:

@@ -6,11 +6,14 @@ from typing import Any, Literal
 import pandas as pd
 from anndata import AnnData
 
-from timo_sc._core.transport.chain import NORMALIZATIONS
+from timo_sc._core.transport.chain import NORMALIZATIONS, Normalize
 from timo_sc._data import arguments
+from timo_sc._data.obs import Labels
 from timo_sc._data.timeline import Span, Timeline
-from timo_sc._store.intervals import read_intervals
-from timo_sc._store.ranges import read_ranges
+from timo_sc._inference import verdicts
+from timo_sc._inference.verdicts import Bounds
+from timo_sc._store.intervals import Intervals, read_intervals
+from timo_sc._store.ranges import Ranges, missing_steps, read_ranges
 from timo_sc._store.result import Result
 from timo_sc._store.transitions import pair_edges, type_table
 
@@ -75,8 +78,8 @@ def transition_edges(
 ) -> pd.DataFrame:
     """Get the transitions of every consecutive pair, or of one span, as a tidy table.
 
-    Read a probability beside `source_growth`. A type that dies out still has probabilities that sum to 1,
-    but they only say where its last traces go.
+    After :func:`timo_sc.tl.bootstrap` and :func:`timo_sc.tl.sensitivity` on the same types and span, each has a
+    verdict. Until then nothing is certified, and `attrs["missing"]` names the steps that have still to run.
 
     Parameters
     ----------
@@ -94,10 +97,22 @@ def transition_edges(
 
     Returns
     -------
-    The columns `source_time`, `target_time`, `source`, `target` and `probability`. After
-    :func:`timo_sc.tl.bootstrap` on the same types and span, `se`, `ci_low` and `ci_high` follow, and after
-    :func:`timo_sc.tl.sensitivity`, `range_low`, `range_high`, `stable` and `factor`. Last come `mass` (joint, summing
-    to 1 in each pair), `n_source_cells` and `source_growth` (relative, up to `target_time`).
+    The columns `source_time`, `target_time`, `source`, `target` and `probability`, and these:
+
+    `low`, `high`
+        After both steps: the range that sampling and assumptions together leave open.
+    `verdict`
+        `"present"` if surely over 2% of the source's descendants are of the target type, `"absent"` if surely
+        under 5% are, or else `"undecided"`. It is the same for every `normalize`.
+    `reason`
+        Why it is undecided, or what it rests on.
+    `se`, `ci_low`, `ci_high`
+        Sampling alone, from the bootstrap.
+    `range_low`, `range_high`, `stable`, `factor`
+        Assumptions alone, from the sensitivity analysis.
+    `mass`, `n_source_cells`, `n_target_cells`, `source_growth`
+        The joint mass, which sums to 1 in each pair; the cells at each end; and the source's relative growth.
+        A source that dies out still has probabilities that sum to 1, but they only say where its last traces go.
 
     Examples
     --------
@@ -111,15 +126,32 @@ def transition_edges(
     result = Result(adata, key)
     types = result.types(groupby)
     spans = _spans(result.timeline, source, target)
-    stored = read_intervals(result, types), read_ranges(result, types)
-    parts = []
-    for first, last in spans:
-        uncertainty: dict[str, Any] = {}
-        for entry in stored:
-            if entry is not None:
-                uncertainty |= entry.transitions(first, last, normalize)
-        parts.append(pair_edges(result, types, first, last, normalize, uncertainty))
-    return pd.concat(parts, ignore_index=True)
+    intervals, ranges = read_intervals(result, types), read_ranges(result, types)
+    parts = [
+        pair_edges(result, types, *span, normalize, _columns(result, types, span, normalize, intervals, ranges))
+        for span in spans
+    ]
+    table = pd.concat(parts, ignore_index=True)
+    table.attrs["missing"] = missing_steps(intervals, ranges, spans[0])
+    return table
+
+
+def _columns(
+    result: Result, types: Labels, span: Span, normalize: Normalize, intervals: Intervals | None, ranges: Ranges | None
+) -> dict[str, Any]:
+    """Give what is known of the uncertainty of a span's transitions, as tables of source × target types."""
+    stored = [entry for entry in (intervals, ranges) if entry is not None]
+
+    def columns(how: Normalize) -> dict[str, Any]:
+        return {name: table for entry in stored for name, table in entry.transitions(*span, how).items()}
+
+    shown = columns(normalize)
+    if ranges is None or missing_steps(intervals, ranges, span):
+        return shown
+    low, high = Bounds.of(shown).together(1)
+    forward, backward = Bounds.of(columns("source")), Bounds.of(columns("target"))
+    judged = verdicts.of_transitions(result, types, span, forward, backward, ranges.doubts(span, "transitions"))
+    return {"low": low, "high": high, **judged, **shown}
 
 
 def _spans(timeline: Timeline, source: Any, target: Any) -> list[Span]:

@@ -27,8 +27,8 @@ def steps(result: Result, *, weighted: bool) -> list[sparse.csr_array]:
     chain, last = result.chain, len(result.pairs)
     masses = chain.ancestors(chain.proportions[last], 0, last)
     out = []
-    for t, coupling in enumerate(chain.couplings):
-        step = _stochastic(coupling)
+    for t in range(last):
+        step = _stochastic(chain.couplings[t])
         if weighted:
             step = _stochastic(step @ sparse.diags_array(masses[t + 1] / chain.proportions[t + 1]))
         out.append(step)

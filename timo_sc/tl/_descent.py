@@ -72,7 +72,7 @@ def descendants(
     changes, result = Changes(adata, copy=copy), Result(adata, key)
     span = result.timeline.span(source, result.timeline.labels[-1] if target is None else target)
     chosen = _population(result, span[0], groups, weights, groupby)
-    masses = result.chain.descendants(totals(result.codes[span[0]], chosen), *span)
+    masses = result.cell_chain.descendants(totals(result.codes[span[0]], chosen), *span)
     _warn_if_dying(result, masses, *span)
     return _write(changes, result, f"{key}_descendants" if key_added is None else key_added, masses, span[0], chosen)
 
@@ -128,7 +128,7 @@ def ancestors(
     changes, result = Changes(adata, copy=copy), Result(adata, key)
     span = result.timeline.span(result.timeline.labels[0] if source is None else source, target)
     chosen = _population(result, span[1], groups, weights, groupby)
-    masses = result.chain.ancestors(totals(result.codes[span[1]], chosen), *span)
+    masses = result.cell_chain.ancestors(totals(result.codes[span[1]], chosen), *span)
     return _write(changes, result, f"{key}_ancestors" if key_added is None else key_added, masses, span[1], chosen)
 
 

@@ -1,5 +1,6 @@
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -7,10 +8,10 @@ import pandas as pd
 from anndata import AnnData
 from scipy.special import entr
 
-from timo_sc._core.arrays import Floats, Ints
+from timo_sc._core.arrays import Floats, Ints, divide
 from timo_sc._data import arguments, obs, selection
 from timo_sc._data.messages import Step, note
-from timo_sc._inference.sensitivity import other_fits
+from timo_sc._inference.sensitivity import other_fits, prepared
 from timo_sc._model.fit import Fit
 from timo_sc._store import layout
 from timo_sc._store.changes import Changes
@@ -18,6 +19,7 @@ from timo_sc._store.fates import fate_columns
 from timo_sc._store.ranges import read_grid
 from timo_sc._store.result import Result
 
+#: Values. From here on the table would take over 160 MB in float64.
 _FLOAT32_ABOVE = 20_000_000
 
 
@@ -33,9 +35,9 @@ def fates(
 ) -> AnnData | None:
     """Give each cell the probability that a descendant of it is of each type at a later time.
 
-    **The fates of one solution are too sure of themselves.** Transport divides a population among its fates even
-    where only noise tells its cells apart, so a probability near 1 is no evidence of commitment. Use
-    `ensemble=True` before you say anything about single cells.
+    **Use `model="robust"` before you say anything about single cells.** Its fates are sure only where cells are
+    primed. The paper's model divides a population among its fates even where only noise tells its cells apart, so
+    there a probability near 1 is no evidence of commitment.
 
     **The plain mean over a type is not what the type becomes**, and can be the reverse: it counts a cell that
     leaves no descendants as much as one that leaves many. Use :func:`timo_sc.get.transitions`, or weigh the
@@ -51,8 +53,7 @@ def fates(
         The obs column of cell types; by default the recorded one.
     ensemble
         Solve again under the settings of :func:`timo_sc.tl.sensitivity` (of its last call, or else its defaults),
-        and give the mean of the fates and of the progeny. That removes much false certainty, but the
-        probabilities are still not calibrated, and the loosest settings also blur fates that are truly certain.
+        and give the mean of the fates and of the progeny, with their range.
     key
         The `key_added` of :func:`timo_sc.tl.timo`.
     n_jobs
@@ -71,7 +72,7 @@ def fates(
         and a name that is taken, in any letter case, gets one more. `get.table(adata, "fates")` has these
         columns under the types' own names.
     `obs[f"{key}_fate_entropy"]`
-        The entropy of those probabilities, in nats. It depends on `epsilon` as much as on the cell.
+        The entropy of those probabilities, in nats.
     `obs[f"{key}_progeny"]`
         How many of the cells at `target` descend from the cell, relative to the mean of its time point. Near 0,
         its fates describe next to nothing.
@@ -93,23 +94,21 @@ def fates(
     arguments.jobs(n_jobs)
     types, stop = result.types(groupby), selection.final(result.timeline, target)
     step = Step(f"computing fates at {result.timeline.labels[stop]}")
-    tally = _Tally(result, types, stop, with_range=ensemble)
-    tally.add(result)
+    runs = [_Fates.of(result, types, stop)]
     if ensemble:
-        for _, run in other_fits(result.course, result, result.options, read_grid(result), result.recipe, n_jobs):
-            tally.add(run)
+        grid = read_grid(result)
+        course = prepared(result.course, result.options, grid.seed, n_jobs)
+        for _, run in other_fits(course, result, result.options, grid, result.recipe, n_jobs):
+            runs.append(_Fates.of(run, types, stop))
             del run  # the next run's couplings need its memory
 
-    probabilities, progeny = tally.means()
+    probabilities, entropy, progeny, spread = _averaged(runs)
     if n_barren := np.count_nonzero(progeny == 0):
         note(f"{n_barren} cells have no descendants at {result.timeline.labels[stop]}, so their fates are NaN")
-    names = types.names[tally.present]
-    columns = {
-        f"{key}_fate_entropy": sum(entr(probability) for probability in probabilities),
-        f"{key}_progeny": progeny,
-    }
+    names = types.names[result.type_sizes(stop, types)[0]]
+    columns = {f"{key}_fate_entropy": entropy, f"{key}_progeny": progeny}
     if ensemble:
-        columns[f"{key}_fate_range"] = tally.range()
+        columns[f"{key}_fate_range"] = spread
     table = pd.DataFrame(probabilities.T, columns=fate_columns(key, names, ensemble=ensemble), copy=False)
     changes.columns(key, "fates", columns, table)
     params = {"groupby": types.key, "ensemble": ensemble}
@@ -118,49 +117,47 @@ def fates(
     return changes.commit()
 
 
-class _Tally:
-    """The fates of every cell over one run or several, as final types × cells."""
+@dataclass(frozen=True)
+class _Fates:
+    """The fates of one run. Cells of one metacell share a `row` of its tables, and so do final cells of one type."""
 
-    def __init__(self, result: Result, types: obs.Labels, stop: int, *, with_range: bool) -> None:
-        self._cells, self._types, self._stop = result.timeline.cells, types, stop
-        self.present = types.present(self._cells[stop])
-        shape = len(self.present), result.adata.n_obs
-        dtype = np.float32 if shape[0] * shape[1] > _FLOAT32_ABOVE else np.float64
-        self._sum: Floats = np.zeros(shape, dtype)
-        self._bounds = np.full((2, *shape), np.nan, np.float32) if with_range else None
-        self._n_runs, self._n_with_descendants = 0, np.zeros(shape[1], np.int32)
-        self._progeny = result.per_cell({time: np.zeros(len(result.sizes[time])) for time in range(stop + 1)})
+    row: Ints
+    probabilities: Floats
+    progeny: Floats
 
-    def add(self, run: Fit) -> None:
-        """Take in a run. It says nothing about the fates of a cell that it gives no descendants."""
-        self._n_runs += 1
-        pulled = run.chain.pull(run.composition(self._stop, self._types)[1].toarray(), 0, self._stop)
-        for time in range(self._stop):
-            (values, mass), codes, cells = pulled[time], run.codes[time], self._cells[time]
-            self._progeny[cells] += (mass / run.chain.proportions[time])[codes]
-            fertile = mass[codes] > 0
-            self._count(cells[fertile], values.clip(0, 1).T, codes[fertile])
-        final = self._cells[self._stop]
-        self._progeny[final] += 1
-        self._count(final, np.eye(len(self.present)), np.searchsorted(self.present, self._types.codes[final]))
+    @classmethod
+    def of(cls, run: Fit, types: obs.Labels, stop: int) -> _Fates:
+        present, shares = run.composition(stop, types)
+        pulled = run.cell_chain.pull(shares.toarray(), 0, stop)
+        values = np.vstack([pulled[time][0] for time in range(stop)]).clip(0, 1)
+        progeny = np.concatenate([pulled[time][1] / run.chain.proportions[time] for time in range(stop)])
+        values[progeny == 0] = np.nan
 
-    def means(self) -> tuple[Floats, Floats]:
-        """Give the mean fates, which use up the sums, and the mean progeny."""
-        self._sum /= np.where(self._n_with_descendants > 0, self._n_with_descendants, np.nan)
-        return self._sum, (self._progeny / self._n_runs).astype(self._sum.dtype)
+        final, n = run.timeline.cells[stop], len(present)
+        row = np.where((run.index >= 0) & (run.index < len(values)), run.index, len(values) + n)  # the last is NaN
+        row[final] = len(values) + np.searchsorted(present, types.codes[final])
+        return cls(row, np.vstack([values, np.eye(n), np.full(n, np.nan)]), np.r_[progeny, np.ones(n), np.nan])
 
-    def range(self) -> Floats:
-        """Give each cell's widest range of any fate."""
-        assert self._bounds is not None
-        low, high = self._bounds
-        return np.asarray((high - low).max(axis=0))
 
-    def _count(self, cells: Ints, table: Floats, columns: Ints) -> None:
-        """Give each of some cells its column of a table of fates."""
-        self._n_with_descendants[cells] += 1
-        for fate, row in enumerate(table):
-            probability = row[columns]
-            self._sum[fate, cells] += probability
-            if self._bounds is not None:
-                low, high = self._bounds[:, fate]
-                low[cells], high[cells] = np.fmin(low[cells], probability), np.fmax(high[cells], probability)
+def _averaged(runs: list[_Fates]) -> tuple[Floats, Floats, Floats, Floats]:
+    """Give the mean fates as types × cells, and each cell's entropy, mean progeny and widest range of any fate."""
+    # Cells that share their row in every run are worked out together.
+    group = runs[0].row
+    for run in runs[1:]:
+        group = pd.factorize(group.astype(np.int64) * len(run.progeny) + run.row)[0]
+    example = np.zeros(group.max() + 1, np.intp)
+    example[group] = np.arange(len(group))
+    rows = [run.row[example] for run in runs]
+
+    shape = runs[0].probabilities.shape[1], len(group)
+    dtype: Any = np.float32 if shape[0] * shape[1] > _FLOAT32_ABOVE else np.float64
+    means, entropy, spread = np.empty(shape, dtype), np.zeros(len(example)), np.zeros(len(example))
+    for fate in range(shape[0]):
+        values = np.array([run.probabilities[own, fate] for run, own in zip(runs, rows, strict=True)])
+        # A run says nothing about the fates of a cell that it gives no descendants.
+        mean = divide(np.nansum(values, axis=0), np.isfinite(values).sum(axis=0))
+        means[fate] = mean.astype(dtype)[group]
+        entropy += entr(mean)
+        spread = np.maximum(spread, np.fmax.reduce(values) - np.fmin.reduce(values))
+    progeny = np.mean([run.progeny[own] for run, own in zip(runs, rows, strict=True)], axis=0)
+    return means, entropy.astype(dtype)[group], progeny.astype(dtype)[group], spread.astype(np.float32)[group]

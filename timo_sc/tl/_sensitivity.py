@@ -12,7 +12,7 @@ from timo_sc._data.arguments import Seed
 from timo_sc._data.messages import Step
 from timo_sc._data.spans import read_spans
 from timo_sc._inference import ranges
-from timo_sc._inference.sensitivity import Grid, Setting, other_fits
+from timo_sc._inference.sensitivity import Grid, Setting, other_fits, prepared
 from timo_sc._model.options import PRESETS
 from timo_sc._store import fingerprints, layout
 from timo_sc._store.changes import Changes
@@ -39,14 +39,14 @@ def sensitivity(
 ) -> AnnData | None:
     """Find which transitions and growth rates survive other assumptions.
 
-    The course is solved again for every combination of `model`, `lambda1` and `epsilon`, the result's own
-    values included; then under a prior that contradicts the estimated growth; and then on new metacells under the
-    result's own model. Every other option of :func:`timo_sc.tl.timo` stays in force. An empty list leaves a
-    factor as it is.
+    Snapshots leave open how much of a change in shares is growth, and how much is movement between types. So the
+    course is solved again with mature cells held to grow faster than the young ones of their family, with the
+    reverse, and on new metacells. If the result's model ignores maturity, the robust solution is added.
+    Together with :func:`timo_sc.tl.bootstrap`, in either order, this gives the verdicts.
 
-    A range is no confidence interval. It cannot show an error that all settings share, such as a misleading
-    embedding. Where cells move along a continuum, all settings tend to keep too many of them in their own type,
-    and even stable growth is often on the wrong side of 1.
+    The other arguments add settings: every combination of `model`, `lambda1` and `epsilon` with the result's own
+    values. Every other option of :func:`timo_sc.tl.timo` stays in force. No range can show an error that all
+    settings share, such as a misleading embedding.
 
     Parameters
     ----------
@@ -55,18 +55,17 @@ def sensitivity(
     groupby
         The obs column of cell types; by default the recorded one.
     model
-        The models to try; by default `"paper"` and `"robust"`.
+        Other models to try.
     lambda1
-        The penalties on growth to try; by default 0.03, 0.1 and 1.
+        Other penalties on growth to try.
     epsilon
-        The regularisations to try; by default 0.005 and 0.05. The defaults of both follow the unit of the cost,
-        where `scale_cost` was a number or `None`.
+        Other regularisations to try.
     contrary_prior
         How strongly to expect the reverse of the estimated growth: the prior of each metacell is divided by its
         growth, by at most this factor. It is tried with the result's own model, and with each model at the
-        largest `lambda1`. Growth that cells changing type would explain as well does not survive it. 1 skips it.
+        largest `lambda1`. 1 skips it.
     graining
-        The cells per metacell to try; by default half and twice the present mean.
+        Other numbers of cells per metacell to try.
     n_seeds
         How many times to build the metacells again with another seed. Another tool's metacells, and single
         cells, are compared with those of :func:`timo_sc.pp.metacells`.
@@ -74,7 +73,7 @@ def sensitivity(
         Further `(source, target)` pairs, any number of steps apart. Those that :func:`timo_sc.tl.bootstrap`
         has run on are always included.
     threshold
-        The probability from which an edge counts as present.
+        The probability that the column `stable` is judged at. Verdicts do not depend on it.
     key
         The `key_added` of :func:`timo_sc.tl.timo`.
     n_jobs
@@ -95,15 +94,15 @@ def sensitivity(
         Whether the edge is present in all settings or absent in all; whether growth is above 1 in all or below
         1 in all. A stable edge may be an absent one. Joint masses are judged as shares of their source.
     `factor`
-        What moves the value furthest when changed alone: `"model"`, `"lambda1"`, `"epsilon"`, `"metacells"`
-        (seed or graining), `"contrary_prior"` or `"none"`. It is `"several"` if some together move it twice as far.
+        What moves the value furthest when changed alone: `"growth"` (against movement), `"metacells"`, `"model"`,
+        `"lambda1"`, `"epsilon"`, `"contrary_prior"` or `"none"`; `"several"` if some together move it twice as far.
 
     `get.table(adata, "sensitivity")` has a row for each setting, with the share of the joint mass by type that
     it moves (`mass_moved`, averaged over the pairs).
 
     Warns
     -----
-    UserWarning
+    timo_sc.ConvergenceWarning
         If some settings are left out, because they conflict with `allowed` or do not converge.
 
     Examples
@@ -112,7 +111,7 @@ def sensitivity(
     >>> tm.tl.timo(adata, groupby="cell_type")
     >>> tm.tl.sensitivity(adata)
     >>> len(tm.get.table(adata, "sensitivity"))
-    18
+    5
     """
     changes = Changes(adata, copy=copy)
     threshold = arguments.within("threshold", threshold, 0, 1, closed=False)
@@ -134,7 +133,8 @@ def sensitivity(
     positions = sorted({*consecutive, *read_spans(result.timeline, spans), *(intervals.spans if intervals else ())})
 
     step = Step("solving under other assumptions")
-    others = other_fits(result.course, result, result.options, grid, result.recipe, n_jobs)
+    course = prepared(result.course, result.options, grid.seed, n_jobs)
+    others = other_fits(course, result, result.options, grid, result.recipe, n_jobs)
     by_span, table = ranges.gather(result, Setting.of(result.options), others, types, positions)
     entry = {
         "params": {"groupby": types.key, **asdict(grid), "threshold": threshold},

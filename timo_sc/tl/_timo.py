@@ -45,6 +45,7 @@ def timo(
     remove_drift: bool | None = None,
     lambda2: float | None = None,
     max_growth: float | None = None,
+    maturation: float | None = None,
     scale_cost: Literal["mean", "median"] | float | None = "mean",
     prior_growth: str | None = None,
     clone_key: str | None = None,
@@ -60,9 +61,14 @@ def timo(
 ) -> AnnData | None:
     """Couple the metacells of consecutive time points, and estimate their growth.
 
-    Every later cell gets ancestors, while an earlier cell may leave more or fewer descendants than
-    its share: that ratio is its growth rate. The default is the paper's model; **use `model="robust"` if you
-    report growth**. The time, types, embedding and positions default to those that the metacells were built with.
+    **Choose the model by your experiment**, since snapshots of maturing and of selection look the same:
+
+    - Where cells differentiate, use `model="robust"`. It reads a gain of mature cells as maturing.
+    - Where some cells outgrow their relatives, as under a drug, use `model="robust", maturation=0`.
+    - The default is the paper's model, which takes any movement of the cells for growth.
+
+    Every later cell gets ancestors, while an earlier cell may leave more or fewer descendants than its share: that
+    ratio is its growth rate. The time, types, embedding and positions default to those of the metacells.
 
     Parameters
     ----------
@@ -86,8 +92,9 @@ def timo(
     graining
         Cells per metacell, for those that are built here. See :func:`timo_sc.pp.metacells`.
     model
-        `"paper"`, or `"robust"`, which does not take drift, noise or bottlenecks for growth. Each is a preset of
-        `remove_drift`, `lambda2` and `max_growth`, which override it.
+        `"paper"`, or `"robust"`, which does not take maturing, drift or noise for growth. Each is a preset of
+        `maturation`, `remove_drift`, `lambda2` and `max_growth`, which override it. Under `"robust"`, fates and
+        spans are also spread so as to be no surer than the data.
     epsilon
         The entropic regularisation. Larger values spread each metacell's descendants more widely.
     lambda1
@@ -99,6 +106,9 @@ def timo(
         that between populations. Paper: `lambda1`. Robust: 3, or `lambda1` if that is larger.
     max_growth
         The most that a population's share may multiply in one interval. Paper: `inf`. Robust: 10.
+    maturation
+        How firmly a gain of mature cells within a family of related types is read as maturing, not as growth.
+        Paper: 0. Robust: 100. :func:`timo_sc.get.growth` shows each type's maturity and family.
     scale_cost
         What the squared distances are divided by: their `"mean"`, their `"median"`, a number, or `None`.
     prior_growth
@@ -142,7 +152,7 @@ def timo(
 
     Warns
     -----
-    UserWarning
+    timo_sc.TimoWarning
         Once for each kind of doubt about the couplings. :func:`timo_sc.get.diagnostics` has the numbers.
 
     Examples
@@ -159,6 +169,7 @@ def timo(
         lambda1=lambda1,
         lambda2=lambda2,
         max_growth=max_growth,
+        maturation=maturation,
         remove_drift=remove_drift,
         scale_cost=scale_cost,
         tol=tol,

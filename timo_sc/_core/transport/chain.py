@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import lru_cache
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -17,10 +19,20 @@ NORMALIZATIONS: tuple[Normalize, ...] = ("source", "target", None)
 DIES_OUT = 0.01
 
 
+class OnDemand:
+    """Couplings that are made when they are asked for. Only the last is kept, since each may be large."""
+
+    def __init__(self, make: Callable[[int], sparse.csr_array]) -> None:
+        self._make = lru_cache(maxsize=1)(make)
+
+    def __getitem__(self, time: int) -> sparse.csr_array:
+        return self._make(time)
+
+
 class Chain:
     """From time s to time t the joint mass is π_s diag(1/p_s+1) π_s+1 … diag(1/p_t-1) π_t-1."""
 
-    def __init__(self, couplings: list[sparse.csr_array], proportions: list[Floats]) -> None:
+    def __init__(self, couplings: list[sparse.csr_array] | OnDemand, proportions: list[Floats]) -> None:
         self.couplings, self.proportions = couplings, proportions
 
     def growth(self, time: int) -> Floats:

@@ -26,6 +26,8 @@ class Model:
     two_sided: bool = False
     #: Whether clones are corrected for a sister not being an ancestor. The solver does not read it.
     correct_sisters: bool = True
+    #: Whether cells and spans are followed through diffuse couplings. Nor does it read this.
+    diffuse: bool = False
     scale_cost: Scaling = "mean"
     tol: float = 1e-9
     max_iter: int = 2_000
