@@ -111,7 +111,7 @@ def _neighbors_table(n):
     def recall(found):
         return (exact[:, :, None] == found[:, None, :]).any(axis=2).mean()
 
-    return _compare(n, lambda: neighbors.nearest_neighbors(points, K, np.random.default_rng(0)), ladders, recall, 0.01)
+    return _compare(n, lambda: neighbors.nearest(points, points, K, np.random.default_rng(0))[0], ladders, recall, 0.01)
 
 
 def library_neighbors():
@@ -125,7 +125,7 @@ def library_communities():
     import networkx as nx
 
     points = course({"0": 10_000, "1": 10_000}, [30, 40]).obsm["X_pca"]
-    kernel = neighbors.adaptive_kernel(points, neighbors.nearest_neighbors(points, K, np.random.default_rng(0)))
+    kernel = neighbors.adaptive_kernel(points, np.random.default_rng(0))
     edges = sparse.triu(kernel.astype(float), 1, format="coo")
     graph = sparse.csr_array(edges + edges.T)
     for_igraph = igraph.Graph(len(points), np.column_stack(edges.coords).tolist(), edge_attrs={"weight": edges.data})

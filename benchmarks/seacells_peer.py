@@ -17,7 +17,7 @@ from timo_sc._core.clustering.partition import START_ROUNDS
 def fit_ours(points, k):
     """The steps of `pp.metacells` for one block, keeping the kernel and the factors."""
     rng, points = np.random.default_rng(0), standardised(points)
-    kernel = neighbors.adaptive_kernel(points, neighbors.nearest_neighbors(points, neighbors.N_NEIGHBORS, rng))
+    kernel = neighbors.adaptive_kernel(points, rng)
     return kernel, archetypes.fit(kernel, kmeans(points, k, rng, START_ROUNDS), k)
 
 
@@ -31,6 +31,16 @@ def fit_package(points, k):
         model.construct_kernel_matrix()
         model.fit()
     return sparse.csr_array(model.kernel_matrix), model.compute_RSS(), model.A_.argmax(axis=0)
+
+
+def objective(kernel, model):
+    """|M - M B A|_F, from sparse traces."""
+    kernel, loadings = kernel.astype(np.float64), model.loadings
+    profiles = kernel @ model.mixing
+    profiles = sparse.hstack([profiles, profiles.sum(axis=1)[:, None] / model.k], format="csc")
+    cross = profiles.multiply(kernel @ loadings.T).sum()
+    fitted = (profiles.T @ profiles).multiply(loadings @ loadings.T).sum()
+    return float(np.sqrt(max(np.square(kernel.data).sum() - 2 * cross + fitted, 0.0)))
 
 
 def scatter(points, labels):

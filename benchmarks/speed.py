@@ -14,7 +14,7 @@ from common import isolated, load, peak_gb, report, save, timed
 from moscot_peer import Moscot
 from scale import accuracy, main_job, warm_up
 from scipy.spatial.distance import cdist
-from seacells_peer import fit_ours, fit_package, scatter
+from seacells_peer import fit_ours, fit_package, objective, scatter
 from simulations import atlas, blob, course
 
 import timo_sc as tm
@@ -118,8 +118,8 @@ def _one_type(shape, method):
     points = blob(3_000, rng) if shape == "continuum" else rng.standard_normal((3_000, 30), np.float32)
     if method == "package":
         fit_package(points[:600], 20)
-        seconds, (kernel, objective, labels) = timed(lambda: fit_package(points, 100))
-        return seconds, peak_gb(), scatter(points, labels), kernel, objective
+        seconds, (kernel, reached, labels) = timed(lambda: fit_package(points, 100))
+        return seconds, peak_gb(), scatter(points, labels), kernel, reached
     obs = pd.DataFrame({"time": [0] * 3_000 + [1], "type": "one"}).rename(index=str)  # a course needs two time points
     adata = ad.AnnData(obs=obs, obsm={"X_pca": np.vstack([points, points[:1]])})
     tm.pp.metacells(adata, groupby="type", graining=30)
@@ -130,10 +130,10 @@ def _one_type(shape, method):
 def seacells():
     rows = []
     for shape in ("continuum", "pure noise"):
-        (*ours, model), (*theirs, kernel, objective) = (
+        (*ours, model), (*theirs, kernel, reached) = (
             isolated(_one_type, shape, method) for method in ("ours", "package")
         )
-        rows += [(shape, "TIMO", *ours, archetypes.objective(kernel, model)), (shape, "SEACells", *theirs, objective)]
+        rows += [(shape, "TIMO", *ours, objective(kernel, model)), (shape, "SEACells", *theirs, reached)]
     table = pd.DataFrame(rows, columns=["cells", "method", "seconds", "peak GB", "scatter", "objective"])
     for column in ("scatter", "objective"):
         table[f"{column}, % above"] = 100 * (table[column] / table.groupby("cells")[column].transform("last") - 1)
@@ -141,7 +141,7 @@ def seacells():
 
 
 def _archetypes_in_blocks(points, k):
-    """Each cell's label and its entry of B, with the group cut and each block searched approximately."""
+    """Each cell's label and its entry of B, with the group cut into blocks."""
     labels, archetype, share = np.empty(len(points), int), np.empty(len(points), int), np.empty(len(points))
     first = 0
     for rows, count in partition.blocks(points, k, "archetypes", 0):
@@ -153,7 +153,7 @@ def _archetypes_in_blocks(points, k):
 
 
 def approximation():
-    """What cutting a large group into blocks, and the approximate search in them, cost in quality."""
+    """What cutting a large group into blocks costs in quality."""
     rng, rows, n, k = np.random.default_rng(0), [], 40_000, round(40_000 / 75)
     groups = {
         "continuum": blob(n, rng),
@@ -162,19 +162,14 @@ def approximation():
     }
     for name, points in groups.items():
         points = standardised(points)
-        kernel = neighbors.adaptive_kernel(points, neighbors.nearest_references(points, points, 15, rng, 10**6))
+        kernel = neighbors.adaptive_kernel(points, rng, n_candidates=n)
         whole = archetypes.fit(kernel, kmeans(points, k, rng, partition.START_ROUNDS), k)
         labels, archetype, share = _archetypes_in_blocks(points, k)
         ratios = {
             "objective": archetypes.Archetypes(kernel, archetype, share, k).update_cells() / whole.update_cells(),
             "scatter": scatter(points, labels) / scatter(points, whole.labels),
         }
-        block = points[:20_000]
-        exact = neighbors.nearest_references(block, block, 15, rng, 10**6)
-        recall = (exact[:, :, None] == neighbors.nearest_neighbors(block, 15, rng)[:, None, :]).any(axis=2).mean()
-        rows.append(
-            {"cells": name, "recall": recall, **{f"{what}, % above": 100 * (x - 1) for what, x in ratios.items()}}
-        )
+        rows.append({"cells": name, **{f"{what}, % above": 100 * (x - 1) for what, x in ratios.items()}})
     report("approximation", pd.DataFrame(rows))
 
 

@@ -1,4 +1,5 @@
 import contextlib
+import errno
 import io
 import os
 import pickle
@@ -11,6 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import joblib
+import numba
 import numpy as np
 import pytest
 import scanpy as sc
@@ -20,6 +22,7 @@ from threadpoolctl import threadpool_limits
 
 import timo_sc as tm
 from timo_sc._core import parallel
+from timo_sc._core.jit import compiled
 
 
 def job(adata):
@@ -58,19 +61,20 @@ def test_dask_gives_the_same_result_even_if_a_worker_dies():
 
 
 def test_each_task_carries_only_its_own_rows(monkeypatch):
-    sizes, run = [], parallel.run
+    sizes, run = {}, parallel.run
 
     def measuring(tasks, work, **options):
         tasks = list(tasks)
-        sizes.extend(len(pickle.dumps(task)) for task in tasks)
+        sizes[options["doing"]] = [len(pickle.dumps(task)) / adata.obsm["X_pca"].nbytes for task in tasks]
         return run(tasks, work, **options)
 
     monkeypatch.setattr(parallel, "run", measuring)
     adata = small(n=900, dims=20)
     tm.tl.timo(adata, groupby="kind")
-    assert len(sizes) == 9 + 2
-    assert max(sizes[:9]) < 1.1 * adata.obsm["X_pca"].nbytes / 9  # one type at one time
-    assert max(sizes[9:]) < 1.2 * adata.obsm["X_pca"].nbytes * 2 / 3  # two of the three times
+    assert [len(sizes[step]) for step in ("metacells", "centroids", "transport")] == [9, 3, 2]
+    assert max(sizes["metacells"]) < 1.1 / 9  # one type at one time
+    assert max(sizes["centroids"]) < 1.2 / 3  # one time
+    assert max(sizes["transport"]) < 1.2 * 2 / 3  # two of the three times
 
 
 def blas_threads():
@@ -152,11 +156,36 @@ def test_importing_loads_nothing_heavy():
 
 
 def test_compiling_works_where_nothing_can_be_cached():
-    from timo_sc._core.jit import compiled
-
     scope = {}
     exec("def double(x): return 2 * x", scope)  # numba has no folder to cache this in
     assert compiled(scope["double"])(4) == 8
+
+
+def double(x):
+    return 2 * x
+
+
+@pytest.mark.parametrize(("files", "keep"), [("*.nbi", 0), ("*.nbi", 40), ("*.nbc", 100)])
+def test_a_damaged_cache_is_written_anew(monkeypatch, tmp_path, files, keep):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    compiled(double)(4)
+    (path,) = tmp_path.rglob(files)
+    path.write_bytes(path.read_bytes()[:keep])
+    assert compiled(double)(4) == 8
+    later = compiled(double)
+    assert later(4) == 8
+    assert later.stats.cache_hits
+
+
+@pytest.mark.parametrize("code", [errno.ENOSPC, errno.EROFS], ids=["full", "read-only"])
+def test_a_cache_that_takes_no_files_is_done_without(monkeypatch, tmp_path, code):
+    def refuse(*_):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(os, "replace", refuse)
+    assert compiled(double)(4) == 8
+    assert not list(tmp_path.rglob("*.nb[ic]"))
 
 
 def test_the_bar_survives_a_narrow_encoding(monkeypatch):

@@ -6,7 +6,7 @@ import pytest
 from anndata import AnnData
 
 import timo_sc as tm
-from timo_sc._core.clustering import communities
+from timo_sc._core.clustering import communities, density_dip
 
 
 def cloud(n, at, seed, dims=20):
@@ -96,3 +96,33 @@ def test_directions_of_noise_are_shrunk():
     gains = np.diag(found.denoiser)
     assert gains[0] > 0.9
     assert gains[1:].max() < 0.6
+
+
+def names_by_day(days):
+    """The populations of the cells of each day."""
+    obs = pd.DataFrame({"time": np.repeat(np.arange(len(days)), [len(day) for day in days])}).rename(index=str)
+    adata = AnnData(obs=obs, obsm={"X_pca": np.vstack(days)})
+    tm.pp.metacells(adata, method="kmeans", n_jobs=1)
+    return adata.obs["metacell_population"].cat.codes.to_numpy().reshape(len(days), -1)
+
+
+@pytest.mark.parametrize("step", [0.5, 1.5, 2.5])
+def test_clouds_that_drift_keep_their_names(step):
+    names = names_by_day([cloud(400, np.repeat([0, 40], 200) + step * day, day, dims=10) for day in range(6)])
+    assert len(np.unique(names[:, :200])) == len(np.unique(names[:, 200:])) == 1
+    assert names[0, 0] != names[0, -1]
+
+
+def test_the_branches_of_a_cloud_that_drifts_and_splits_differ_in_name():
+    names = names_by_day([cloud(400, np.repeat([-1, 1], 200) * 1.2 * day, day, dims=5) for day in range(5)])
+    assert len(np.unique(names[0])) == 1
+    assert not set(names[-1, :200]) & set(names[-1, 200:])
+
+
+def test_clouds_of_types_do_not_depend_on_the_order_of_the_cells(monkeypatch):
+    monkeypatch.setattr(density_dip, "_MOST_CELLS", 100)
+    types = np.repeat(np.arange(12), 100)
+    points = cloud(1_200, 2.8 * types + 20 * (types > 5), 0, dims=3)  # neighbours are on the verge of a dip
+    orders = [np.random.default_rng(seed).permutation(1_200) for seed in range(4)]
+    (clouds,) = {tuple(density_dip.of_types(points[order], types[order])) for order in orders}
+    assert not set(clouds[:6]) & set(clouds[6:])

@@ -12,12 +12,13 @@ Floats: TypeAlias = NDArray[np.floating[Any]]
 Ints: TypeAlias = NDArray[np.integer[Any]]
 Mask: TypeAlias = NDArray[np.bool_]
 
-_ROWS_AT_ONCE = 1 << 13
+ROWS_AT_ONCE = 1 << 13  # a float64 copy of so many rows of an embedding stays in the processor's cache
 
 
 def members(labels: Ints, n_labels: int) -> list[Ints]:
     """List the positions that carry each label. Negative labels belong nowhere."""
-    order = np.argsort(labels, kind="stable")
+    narrow = np.min_scalar_type(-1 - int(np.abs(labels).max(initial=0)))  # narrow integers sort in linear time
+    order = np.argsort(labels.astype(narrow), kind="stable")
     bounds = np.searchsorted(labels[order], np.arange(n_labels + 1))
     return [order[bounds[i] : bounds[i + 1]] for i in range(n_labels)]
 
@@ -32,8 +33,8 @@ def indicator(labels: Ints, n_labels: int, weights: Floats | None = None) -> spa
 def group_means(points: Floats, labels: Ints, n_labels: int) -> Floats:
     """Average the rows of each label in float64, without a float64 copy of all the rows."""
     sums = np.zeros((n_labels, points.shape[1]))
-    for start in range(0, len(points), _ROWS_AT_ONCE):
-        rows = slice(start, start + _ROWS_AT_ONCE)
+    for start in range(0, len(points), ROWS_AT_ONCE):
+        rows = slice(start, start + ROWS_AT_ONCE)
         sums += indicator(labels[rows], n_labels) @ points[rows]
     return sums / np.maximum(np.bincount(labels, minlength=n_labels), 1)[:, None]
 
@@ -98,13 +99,13 @@ def sample_rows(points: Floats, size: int, rng: np.random.Generator) -> Ints:
 
 def standardised(points: Floats) -> Floats:
     """Centre and scale points as a whole, so that float32 resolves the distances between them."""
-    probe = points[:: max(1, len(points) // 256)].astype(np.float64)
+    probe = points[:: max(1, len(points) // 64)].astype(np.float64)
     centre = np.median(probe, axis=0)
     spread = np.abs(probe - centre)
     scale = np.median(spread[spread > 0]) if spread.any() else 1.0
     out = np.empty(points.shape, np.float32)
-    for start in range(0, len(points), _ROWS_AT_ONCE):
-        rows = slice(start, start + _ROWS_AT_ONCE)
+    for start in range(0, len(points), ROWS_AT_ONCE):
+        rows = slice(start, start + ROWS_AT_ONCE)
         # The clip keeps the squared distance to a wild outlier finite in float32.
         out[rows] = np.clip((points[rows] - centre) / scale, -1e12, 1e12)
     return out

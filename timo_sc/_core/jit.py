@@ -1,12 +1,17 @@
-"""Compilation of hot loops."""
+"""Compilation of hot loops.
+
+A new user waits for every compiled function, so they are few and short: NumPy makes their arrays, and they call no
+library function, each of which numba would have to compile too.
+"""
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
-import numpy as np
+from numba.core.caching import FunctionCache
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -17,30 +22,25 @@ def compiled(function: F) -> F:
     Keep a sum of floats out of a loop that also writes to an array. Such a loop is vectorised only if its
     arrays happen to lie far enough apart, so the rounding would change from run to run.
     """
-    return _compile(function, {"reassoc", "contract", "nsz"})
+    fastmath = {"reassoc", "contract", "nsz"}
+    options: dict[str, Any] = {"nogil": True, "fastmath": fastmath, "error_model": "numpy", "no_cfunc_wrapper": True}
+    dispatcher = numba.njit(**options)(function)
+    with contextlib.suppress(RuntimeError, OSError):  # no folder can be written
+        dispatcher._cache = _OptionalCache(function)  # as `cache=True` does, which takes no class
+    return cast("F", dispatcher)
 
 
-def compiled_in_order(function: F) -> F:
-    """Compile likewise, but keep the arithmetic in the order written, where precision depends on it."""
-    return _compile(function, set())
+class _OptionalCache(FunctionCache):
+    """numba's cache, except that a damaged file or a full disk costs only the time to compile."""
 
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # unpickling a damaged file can raise anything
+            with contextlib.suppress(OSError):
+                self.flush()
+            return None
 
-def _compile(function: F, fastmath: set[str]) -> F:
-    options: dict[str, Any] = {"nogil": True, "fastmath": fastmath, "error_model": "numpy"}
-    try:
-        return cast("F", numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # neither the installation nor the user's cache folder can be written
-        return cast("F", numba.njit(**options)(function))
-
-
-@compiled
-def sortable(value: float) -> np.int32:
-    """Turn a float32 into an integer of the same rank: minima of integers need no branch, and vectorise."""
-    bits = np.float32(value).view(np.int32)
-    return np.int32(bits ^ (bits >> 31 & 0x7FFFFFFF))
-
-
-@compiled
-def unsortable(rank: int) -> Any:
-    """Undo `sortable`."""
-    return np.int32(rank ^ (rank >> 31 & 0x7FFFFFFF)).view(np.float32)
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with contextlib.suppress(Exception):  # saving reads the index too, which may have resisted the flush
+            super().save_overload(sig, data)

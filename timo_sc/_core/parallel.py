@@ -20,7 +20,7 @@ with warnings.catch_warnings(action="ignore"):  # a notebook without ipywidgets 
 
 T = TypeVar("T")
 
-_SECONDS_BEFORE_BAR = 2.0
+_SECONDS_BEFORE_BAR = 2.0  # a shorter wait needs no explaining
 
 
 def run(tasks: Iterable[Callable[[], T]], work: list[int], *, n_jobs: int | None, doing: str) -> Iterator[T]:

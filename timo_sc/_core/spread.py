@@ -6,14 +6,14 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from timo_sc._core.arrays import Floats
+from timo_sc._core.arrays import ROWS_AT_ONCE, Floats
 
 
 def squared_distances(points: Floats, centre: Floats) -> Floats:
     """Measure each point's squared distance from one centre, or from a centre of its own."""
     centres, out = np.broadcast_to(centre.astype(points.dtype), points.shape), np.empty(len(points), points.dtype)
-    for start in range(0, len(points), 8_192):
-        rows = slice(start, start + 8_192)
+    for start in range(0, len(points), ROWS_AT_ONCE):
+        rows = slice(start, start + ROWS_AT_ONCE)
         offsets = points[rows] - centres[rows]
         out[rows] = np.einsum("ij,ij->i", offsets, offsets)
     return out
@@ -24,8 +24,8 @@ def total_variance(blocks: Iterable[Floats]) -> float:
     count, sums, squares, origin = 0, 0.0, 0.0, None
     for block in blocks:
         origin = block[0].astype(float) if origin is None else origin
-        for start in range(0, len(block), 8_192):
-            offsets = block[start : start + 8_192] - origin
+        for start in range(0, len(block), ROWS_AT_ONCE):
+            offsets = block[start : start + ROWS_AT_ONCE] - origin
             count, sums, squares = (
                 count + len(offsets),
                 sums + np.ones(len(offsets)) @ offsets,

@@ -93,9 +93,8 @@ def build(
     """Build metacells within the `groups` of each time point."""
     whole, totals = [], []
     for time, group in enumerate(groups):
-        # Narrow integers sort in linear time, and narrow positions spare a large course 4 bytes a cell.
-        parts = members(group.astype(np.min_scalar_type(-group.max() - 1)), group.max() + 1)
-        parts = [part.astype(np.int32) for part in parts if len(part)]
+        # Narrow positions spare a large course 4 bytes a cell.
+        parts = [part.astype(np.int32) for part in members(group, int(group.max()) + 1) if len(part)]
         counts = planned(np.array([len(part) for part in parts]), graining, each_on_its_own=are_types)
         firsts = np.cumsum(counts) - counts
         whole += [_Block(time, *block) for block in zip(parts, counts.tolist(), firsts.tolist(), strict=True)]

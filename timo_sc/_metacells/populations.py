@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 
 from timo_sc._core import parallel
-from timo_sc._core.arrays import Ints, sample_rows
+from timo_sc._core.arrays import Floats, Ints, sample_rows
 from timo_sc._core.clustering import communities
 from timo_sc._data import obs
 from timo_sc._data.embedding import Embedding
 from timo_sc._data.timeline import Timeline
 
+#: Above 1, so that small types get communities of their own. Those that it cuts needlessly are joined again.
 RESOLUTION = 1.5
 
-_CELLS_PER_TASK = 20_000
+_CELLS_PER_TASK = 50_000  # each task files the sample anew, which takes as long as the votes of 10,000 cells
+# A cloud that moves by three standard deviations still has this share of its cells in its former communities.
+_LEAST_OVERLAP = 0.1
+_CLEAR_LEAD = 2  # over any rival, or else the cloud has split or merged, and no part is the same population
 
 
 def groups(
@@ -51,14 +57,44 @@ def _find_communities(
     for times in spaces:
         known, labels = _communities_of(times, timeline, embedding, resolution, seed, n_jobs)
         tasks = (partial(known.resolve, embedding.at(t), codes, seed) for t, codes in zip(times, labels, strict=True))
-        resolved = parallel.run(tasks, [len(codes) for codes in labels], n_jobs=n_jobs, doing="populations")
+        resolved = list(parallel.run(tasks, [len(codes) for codes in labels], n_jobs=n_jobs, doing="populations"))
         first = populations.max(initial=-1) + 1
-        for (home, population), codes in zip(resolved, labels, strict=True):
+        names = _followed([name[home] for home, name in resolved], labels)
+        for (home, _), population, codes in zip(resolved, names, labels, strict=True):
             used, group = np.unique(home[codes], return_inverse=True)
             found.append(len(populations) + group)
             populations = np.append(populations, first + population[used])
     sizes = np.bincount(populations[np.concatenate(found)])
     return found, np.argsort(np.argsort(-sizes, kind="stable"))[populations]
+
+
+def _followed(names: list[Ints], labels: list[Ints]) -> list[Ints]:
+    """Rename the clouds that each time point's communities belong to, so that one that drifts keeps its name."""
+    n_names = len(names[0])
+    latest, unused = np.arange(n_names), itertools.count(n_names)
+    followed: list[Ints] = []
+    before: dict[int, Floats] = {}
+    for name, codes in zip(names, labels, strict=True):
+        sizes = np.bincount(codes, minlength=n_names)
+        clouds = np.unique(name[sizes > 0])
+        shares = [sizes * (name == cloud) / sizes[name == cloud].sum() for cloud in clouds]
+        overlaps = np.array([[np.minimum(own, other).sum() for other in before.values()] for own in shares])
+        inherited = {row: list(before)[column] for row, column in _clear_matches(overlaps)}
+        before = {}
+        for row in sorted(range(len(clouds)), key=lambda row: row not in inherited):
+            wanted = inherited.get(row, latest[clouds[row]])
+            latest[clouds[row]] = next(unused) if wanted in before else wanted
+            before[latest[clouds[row]]] = shares[row]
+        followed.append(latest[name])
+    return followed
+
+
+def _clear_matches(overlaps: Floats) -> Iterator[tuple[int, int]]:
+    """Yield the entries that have no rival in their row or their column."""
+    for row, column in np.argwhere(overlaps >= _LEAST_OVERLAP):
+        rivals = np.append(np.delete(overlaps[row], column), np.delete(overlaps[:, column], row))
+        if overlaps[row, column] >= _CLEAR_LEAD * rivals.max(initial=0):
+            yield row, column
 
 
 def _communities_of(

@@ -14,24 +14,27 @@ n × k table. A and B are sparse, with a row per cell.
 from __future__ import annotations
 
 import math
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
 
-from timo_sc._core.arrays import Floats, Ints
-from timo_sc._core.jit import compiled, sortable
+from timo_sc._core.arrays import Floats, Ints, indicator
+from timo_sc._core.jit import compiled
 
-from . import csr, simd
-from .csr import Rows
 from .kmeans import keep_populated
+
+#: The pointers, columns and values of compressed rows. Unsigned indices spare numba a test for negatives.
+Rows: TypeAlias = tuple[Ints, Ints, Floats]
 
 MAX_ARCHETYPES = 1_000
 _VERTEX_BITS = 1023  # a vertex's number must fit in these bits of its gradient
 
+# Most fits stop after three rounds, within 1% of the objective that the SEACells package reaches.
 _MAX_ROUNDS = 8
-_LEAST_GAIN = 0.002  # of the objective, in a round
-_MAX_SUPPORT = 256
-_MAX_CELL_STEPS = 32
+_LEAST_GAIN = 0.002
+_MAX_SUPPORT = 256  # a larger metacell is represented by an even sample, since the work is quadratic in it
+_MAX_CELL_STEPS = 32  # a cell's neighbours belong to fewer archetypes than this
 # The least weight worth moving. A cell mixes a few archetypes, and an archetype dozens of cells.
 _LEAST_CELL_STEP = 0.02
 _LEAST_ARCHETYPE_STEP = 0.01
@@ -50,45 +53,58 @@ class Archetypes:
         n = len(labels)
         #: Each cell's main archetype.
         self.labels, self.k = labels, k
-        self._graph, self._squared_norm = Rows.of(kernel), float(np.square(kernel.data, dtype=float).sum())
-        self._b = Rows(np.arange(n + 1, dtype=np.uint32), labels.astype(np.uint32), share.astype(np.float32))
-        self._a, self._slack = Rows.empty(n, n * _MAX_CELL_STEPS + 1), np.empty(n, np.float32)
+        self._graph = kernel.indptr.astype(np.uint32), kernel.indices.astype(np.uint32), kernel.data.astype(np.float32)
+        self._squared_norm = float(np.square(kernel.data, dtype=float).sum())
+        self._b = np.arange(n + 1, dtype=np.uint32), labels.astype(np.uint32), share.astype(np.float32)
+        room = n * (_MAX_CELL_STEPS + 1) + 1
+        self._a = np.zeros(n + 1, np.uint32), np.empty(room, np.uint32), np.empty(room, np.float32)
         self._width = (k // _LANES + 1) * _LANES  # with room at index k for the mean of all archetypes
-        self._overlaps, self._panel = simd.aligned_zeros(n, self._width), simd.aligned_zeros(n, simd.PANEL)
+        self._overlaps, self._scratch = np.empty((2, n, self._width), np.float32)
 
     @property
     def mixing(self) -> sparse.csr_array:
         """B."""
-        return self._b.matrix(self.k)
+        return _matrix(self._b, self.k)
 
     @property
-    def local_loadings(self) -> sparse.csc_array:
-        """A, without what each column lacks to sum to 1, which is spread evenly over all archetypes."""
-        return self._a.matrix(self.k).T
+    def loadings(self) -> sparse.csc_array:
+        """A, with a last row for the weight that is spread evenly over all archetypes."""
+        return _matrix(self._a, self.k + 1).T
 
     def update_cells(self) -> float:
         """Fit A and the labels to the present archetypes. Returns the objective."""
-        k, gram = self.k, simd.aligned_zeros(self._width, self._width)
-        _write_overlaps(self._graph, self._b, k, self._panel, self._overlaps)
-        _write_gram(self._b, k, self._overlaps, gram)
-        gram[k] = gram[:, k]
-        gram[k, k] = gram[k, :k].mean()
-        best = self.labels.astype(np.int32)
-        explained = _fit_cells(self._overlaps, gram, k, self._a, self._slack, best)
+        k, width, overlaps, (cells, own, share) = self.k, self._width, self._overlaps, self._b
+        self._scratch.fill(0)
+        _add_transposed_product(self._graph, self._b, self._scratch)
+        _write_product(self._graph, cells[:-1], self._scratch, width, overlaps)
+        overlaps[:, k] = overlaps @ np.full(width, 1 / k, np.float32)
+        gram = np.asarray(indicator(own.view(np.int32), width, share) @ overlaps)
+        gram[k] = gram[:k].mean(axis=0)
+        best, (gradient, x) = self.labels.copy(), np.zeros((2, width), np.float32)
+        explained = _fit_cells(overlaps, gram, k, self._a, best, gradient, x, np.empty(_MAX_CELL_STEPS + 1, np.uint32))
         self.labels = keep_populated(self.labels, best, k)
         return math.sqrt(max(self._squared_norm - explained, 0))
 
     def update_archetypes(self) -> None:
         """Fit B to the present A and labels."""
-        k, a, b, used = self.k, self._a, self._b, slice(self._a.ptr[-1])
-        b.idx[:] = self.labels
-        members, users = Rows.empty(k, len(b.idx)), Rows.empty(k, a.ptr[-1])
-        csr.transpose(b, members)
-        csr.transpose(a, users)
-        products = np.zeros((k, self._width), np.float32)
-        csr.gram(a, products)
-        products[:, k] = np.bincount(a.idx[used], a.val[used] * self._slack.repeat(np.diff(a.ptr)), k)
-        _fit_archetypes(self._graph, self._overlaps, users, products, members, self._panel, b.val)
+        n, (_, own, share) = len(self.labels), self._b
+        products, wanted = np.zeros((self._width, self._width), np.float32), self._scratch.reshape(self._width, n)
+        wanted.fill(0)
+        _add_transposed_product(self._a, self._a, products)
+        _add_transposed_product(self._a, self._graph, wanted)
+        usage = np.maximum(products.diagonal()[: self.k], 1e-6)
+        np.fill_diagonal(products, 0)
+        # What the cells that use an archetype want of it is their kernel rows, less what the others give them.
+        pull = np.empty(n, np.float32)
+        own[:], share[:] = self.labels, 0
+        _write_pull(self._graph, own, wanted, products, self._overlaps, pull)
+        pull /= usage[own]
+
+        support, firsts = _supports(self.labels)
+        width = -(-np.diff(firsts).max() // _LANES) * _LANES
+        panel, work = np.zeros((n, width), np.float32), np.empty((width + 2, width), np.float32)
+        trail = np.empty(3 * width, np.uint32)
+        _fit_archetypes(self._graph, support, firsts, pull, share, panel, work[2:], work[0], work[1], trail)
 
 
 def fit(kernel: sparse.csr_array, labels: Ints, k: int) -> Archetypes:
@@ -103,77 +119,84 @@ def fit(kernel: sparse.csr_array, labels: Ints, k: int) -> Archetypes:
     return model
 
 
-def objective(kernel: sparse.csr_array, model: Archetypes) -> float:
-    """Evaluate |M - M B A|_F from sparse traces."""
-    kernel, k = kernel.astype(np.float64), model.k
-    profiles = kernel @ model.mixing
-    profiles = sparse.hstack([profiles, profiles.sum(axis=1)[:, None] / k], format="csc")
-    loadings = sparse.vstack([model.local_loadings, 1 - model.local_loadings.sum(axis=0)[None]], format="csr")
-    cross = profiles.multiply(kernel @ loadings.T).sum()
-    fitted = (profiles.T @ profiles).multiply(loadings @ loadings.T).sum()
-    return float(np.sqrt(max(np.square(kernel.data).sum() - 2 * cross + fitted, 0.0)))
+def _matrix(rows: Rows, n_columns: int) -> sparse.csr_array:
+    ptr, idx, val = rows
+    return sparse.csr_array((val[: ptr[-1]], idx[: ptr[-1]], ptr), shape=(len(ptr) - 1, n_columns))
+
+
+def _supports(labels: Ints) -> tuple[Ints, Ints]:
+    """List the cells that each archetype may mix, and where each archetype's part of the list starts and ends."""
+    order, sizes = np.argsort(labels.astype(np.uint16), kind="stable"), np.bincount(labels)
+    kept = np.minimum(sizes, _MAX_SUPPORT)
+    firsts, own = np.append(0, np.cumsum(kept)), np.repeat(np.arange(len(sizes)), kept)
+    places = (np.cumsum(sizes) - sizes)[own] + (np.arange(len(own)) - firsts[own]) * sizes[own] // kept[own]
+    return order[places].astype(np.uint32), firsts
+
+
+# SciPy has these two products, but takes several times as long over the thousands of small groups of an atlas.
+@compiled
+def _add_transposed_product(left: Rows, right: Rows, out: Floats) -> None:
+    """Add Lᵀ R to a dense table."""
+    (left_ptr, left_idx, left_val), (ptr, idx, val) = left, right
+    for i in range(len(ptr) - 1):
+        for f in range(ptr[i], ptr[i + 1]):
+            column, weight = idx[f], val[f]
+            if weight > 0:
+                for e in range(left_ptr[i], left_ptr[i + 1]):
+                    out[left_idx[e], column] += weight * left_val[e]
 
 
 @compiled
-def _write_overlaps(graph: Rows, b: Rows, k: int, panel: Floats, overlaps: Floats) -> None:
-    """Write M Z. Z passes through `panel`, which is left all zeros, a few columns at a time to stay in the cache."""
+def _write_product(graph: Rows, rows: Ints, table: Floats, width: int, out: Floats) -> None:
+    """Multiply some rows of the graph with the first `width` columns of a table."""
     ptr, idx, val = graph
-    _, label, share = b
-    n, width = overlaps.shape
-    total = np.empty((1, simd.PANEL), np.float32)
-    for first in range(0, k, simd.PANEL):
-        for i in range(n):
-            if first <= label[i] < first + simd.PANEL and share[i] > 0:
-                for e in range(ptr[i], ptr[i + 1]):
-                    panel[idx[e], np.uint64(label[i] - first)] += share[i] * val[e]
-        for i in range(n):
-            simd.sum_rows(panel, idx, val, ptr[i], ptr[i + 1], total, 0, 0)
-            for column in range(min(simd.PANEL, width - first)):
-                overlaps[i, np.uint64(first + column)] = total[0, column]
-        for i in range(n):
-            for column in range(panel.shape[1]):
-                panel[i, column] = 0
+    for u in range(len(rows)):
+        for v in range(width):
+            out[u, v] = 0
+        for e in range(ptr[rows[u]], ptr[rows[u] + 1]):
+            j, weight = idx[e], val[e]
+            for v in range(width):
+                out[u, v] += weight * table[j, v]
 
 
 @compiled
-def _write_gram(b: Rows, k: int, overlaps: Floats, gram: Floats) -> None:
-    """Complete the overlaps with their mean, and add Zᵀ Z = Bᵀ (M Z) to a table of zeros."""
-    _, label, share = b
-    for i in range(len(overlaps)):
-        overlaps[i, k] = total = np.float32(0)
-        for v in range(overlaps.shape[1]):
-            total += overlaps[i, v]
-        overlaps[i, k] = total / k
-        own, weight = label[i], share[i]
-        if weight > 0:
-            for v in range(overlaps.shape[1]):
-                gram[own, v] += weight * overlaps[i, v]
+def _write_pull(graph: Rows, own: Ints, wanted: Floats, products: Floats, overlaps: Floats, out: Floats) -> None:
+    """Write the entry of M M Aᵀ - M Z (A Aᵀ) for each cell and its `own` archetype, given `wanted` = A M."""
+    ptr, idx, val = graph
+    for i in range(len(own)):
+        label, total = own[i], np.float32(0)
+        for e in range(ptr[i], ptr[i + 1]):
+            total += val[e] * wanted[label, idx[e]]
+        for v in range(len(products)):
+            total -= products[label, v] * overlaps[i, v]
+        out[i] = total
 
 
 @compiled
 def _simplex_least_squares(gram: Floats, gradient: Floats, x: Floats, size: int, least: float, trail: Ints) -> int:
     """Move weight from the worst vertex in use to the best one, keeping `gradient` up to date.
 
-    Stops before a step below `least`, or when `trail`, which lists the vertices that gained, is full.
+    Stops before a step below `least`, or when `trail`, which lists the vertices that gained, has one place left.
     Returns the number of steps.
     """
     best = worst = np.uint32(0)
     step = np.float32(0)
-    for n_steps in range(len(trail) + 1):
-        # A gradient carries its vertex in its lowest bits, so one vectorised pass finds both extremes.
+    for n_steps in range(len(trail)):
+        # Extremes of integers vectorise. A gradient becomes one of the same rank, with its vertex in the lowest bits.
         low, high = np.int32(2**31 - 1), np.int32(-(2**31))
         for v in range(np.uint32(size)):
             slope = gradient[v] + step * (gram[best, v] - gram[worst, v])
             gradient[v] = slope
-            key = np.int32(sortable(slope) & ~_VERTEX_BITS | np.int32(v))
-            low = min(low, key)
-            high = max(high, key if x[v] > 0 else np.int32(-(2**31)))
+            bits = np.float32(slope).view(np.int32)
+            key = np.int32((bits ^ (bits >> 31 & 0x7FFFFFFF)) & ~_VERTEX_BITS | np.int32(v))
+            used = key if x[v] > 0 else np.int32(-(2**31))
+            low, high = min(low, key), max(high, used)
         best, worst = np.uint32(low & _VERTEX_BITS), np.uint32(high & _VERTEX_BITS)
         gap = gradient[worst] - gradient[best]
         curvature = gram[best, best] + gram[worst, worst] - np.float32(2) * gram[best, worst]
-        if gap <= least * curvature or curvature <= 0 or n_steps == len(trail):
+        if gap <= least * curvature or curvature <= 0 or n_steps == len(trail) - 1:
             break
-        step = min(gap / curvature, x[worst])
+        step = gap / curvature if gap / curvature < x[worst] else x[worst]
         x[best] += step
         x[worst] -= step
         trail[n_steps] = best
@@ -181,35 +204,30 @@ def _simplex_least_squares(gram: Floats, gradient: Floats, x: Floats, size: int,
 
 
 @compiled
-def _fit_cells(overlaps: Floats, gram: Floats, k: int, a: Rows, slack: Floats, best: Ints) -> float:
-    """Update A: each cell's best mixture of the archetypes and of their mean, whose weight is `slack`.
+def _fit_cells(
+    overlaps: Floats, gram: Floats, k: int, a: Rows, best: Ints, gradient: Floats, x: Floats, trail: Ints
+) -> float:
+    """Update A: each cell's best mixture of the archetypes and of their mean. `x` comes and goes as zeros.
 
     Also writes each cell's main archetype, if it has one. Returns how much of |M|² the mixtures explain.
     """
     a_ptr, a_idx, a_val = a
-    width = len(gram)
-    gradient, x = np.zeros(width, np.float32), np.zeros(width, np.float32)
-    trail = np.empty(_MAX_CELL_STEPS, np.uint32)
     explained, size = 0.0, 0
-    for i in range(len(slack)):
-        for v in range(width):
+    for i in range(len(best)):
+        for v in range(len(gram)):
             # An archetype that the cell does not touch is ruled out: it could only dilute the mean.
             overlap = overlaps[i, v]
             slope = gram[k, v] - overlap
             gradient[v] = slope if overlap > 0 else np.float32(np.inf)
-        gradient[k] = gram[k, k] - overlaps[i, k]
-        x[k] = 1
-        n_steps = _simplex_least_squares(gram, gradient, x, width, _LEAST_CELL_STEP, trail)
-
-        slack[i], x[k] = x[k], 0
-        explained += slack[i] * (overlaps[i, k] - gradient[k])
-        heaviest = np.float32(0)
-        for step in range(n_steps):
+        gradient[k], x[k] = gram[k, k] - overlaps[i, k], 1
+        n_steps = _simplex_least_squares(gram, gradient, x, len(gram), _LEAST_CELL_STEP, trail)
+        trail[n_steps], heaviest = k, np.float32(0)
+        for step in range(n_steps + 1):
             v = trail[step]
             a_idx[size], a_val[size] = v, x[v]
             size += x[v] > 0
             explained += x[v] * (overlaps[i, v] - gradient[v])
-            if x[v] > heaviest:
+            if x[v] > heaviest and v != k:
                 best[i], heaviest = v, x[v]
             x[v] = 0
         a_ptr[i + 1] = size
@@ -218,59 +236,36 @@ def _fit_cells(overlaps: Floats, gram: Floats, k: int, a: Rows, slack: Floats, b
 
 @compiled
 def _fit_archetypes(
-    graph: Rows, overlaps: Floats, users: Rows, products: Floats, members: Rows, panel: Floats, share: Floats
+    graph: Rows,
+    supports: Ints,
+    firsts: Ints,
+    pull: Floats,
+    share: Floats,
+    panel: Floats,
+    local: Floats,
+    gradient: Floats,
+    x: Floats,
+    trail: Ints,
 ) -> None:
-    """Update B: each archetype's best mixture of its members, given the others, its `users` in A, and A Aᵀ."""
+    """Update B: each archetype's best mixture of its members, given the others. `panel` comes and goes as zeros."""
     ptr, idx, val = graph
-    target, local = np.empty(len(share), np.float32), np.zeros((_MAX_SUPPORT, _MAX_SUPPORT), np.float32)
-    gradient, x = np.empty(_MAX_SUPPORT, np.float32), np.empty(_MAX_SUPPORT, np.float32)
-    support = np.empty(_MAX_SUPPORT, np.uint32)
-    for own in range(len(products)):
-        first = np.int64(members.ptr[own])
-        count = int(np.int64(members.ptr[own + 1]) - first)
-        size = min(count, _MAX_SUPPORT)  # a very large metacell is represented by an even sample
-        for u in range(count):
-            share[members.idx[first + u]] = 0
-        for u in range(size):
-            support[u] = members.idx[first + u * count // size]
-        _write_row_products(graph, support[:size], panel, local)
-
-        # What the cells that use this archetype want of it is their kernel rows, less what the others give them.
-        for j in range(len(target)):
-            target[j] = 0
-        for f in range(users.ptr[own], users.ptr[own + 1]):
-            i, weight = users.idx[f], users.val[f]
-            for e in range(ptr[i], ptr[i + 1]):
-                target[idx[e]] += weight * val[e]
-        own_product, products[own, own] = max(products[own, own], 1e-6), 0
+    for own in range(len(firsts) - 1):
+        support = supports[firsts[own] : firsts[own + 1]]
+        size = len(support)
         width = -(-size // _LANES) * _LANES
+        for u in range(size):
+            for e in range(ptr[support[u]], ptr[support[u] + 1]):
+                panel[idx[e], u] = val[e]
+        _write_product(graph, support, panel, width, local)  # the inner products of the members' kernel rows
         for u in range(size, width):
             x[u], gradient[u] = 0, np.inf
         for u in range(size):
-            i, wanted, present = support[u], np.float32(0), np.float32(0)
-            for e in range(ptr[i], ptr[i + 1]):
-                wanted += val[e] * target[idx[e]]
-            for v in range(overlaps.shape[1]):
-                wanted -= products[own, v] * overlaps[i, v]
+            present = np.float32(0)
             for v in range(width):
                 present += local[u, v]
-            x[u], gradient[u] = 1 / size, present / size - wanted / own_product
-        _simplex_least_squares(local, gradient, x, width, _LEAST_ARCHETYPE_STEP, np.empty(3 * size, np.uint32))
+            x[u], gradient[u] = 1 / size, present / size - pull[support[u]]
+        _simplex_least_squares(local, gradient, x, width, _LEAST_ARCHETYPE_STEP, trail)
         for u in range(size):
             share[support[u]] = x[u]
-
-
-@compiled
-def _write_row_products(graph: Rows, cells: Ints, panel: Floats, out: Floats) -> None:
-    """Write the inner products of some cells' kernel rows, and zeros up to a whole panel. `panel` is left all zeros."""
-    ptr, idx, val = graph
-    for first in range(0, len(cells), simd.PANEL):
-        last = min(first + simd.PANEL, len(cells))
-        for u in range(first, last):
-            for e in range(ptr[cells[u]], ptr[cells[u] + 1]):
-                panel[idx[e], np.uint64(u - first)] = val[e]
-        for u in range(len(cells)):
-            simd.sum_rows(panel, idx, val, ptr[cells[u]], ptr[cells[u] + 1], out, u, first)
-        for u in range(first, last):
-            for e in range(ptr[cells[u]], ptr[cells[u] + 1]):
-                panel[idx[e], np.uint64(u - first)] = 0
+            for e in range(ptr[support[u]], ptr[support[u] + 1]):
+                panel[idx[e], u] = 0

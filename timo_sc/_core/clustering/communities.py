@@ -15,14 +15,16 @@ from timo_sc._core.arrays import Floats, Ints, indicator, members, sample_rows, 
 from timo_sc._core.jit import compiled
 
 from . import density_dip
-from .neighbors import N_NEIGHBORS, adaptive_kernel, nearest_neighbors, nearest_references
+from .neighbors import N_NEIGHBORS, adaptive_kernel, nearest
 
-_SAMPLE_SIZE = 20_000
-_VOTERS = 5
-_FEW_FAMILIES = 20
-_N_STEPS = 500
-_WILD = 10
-_KEPT = 0.01
+_SAMPLE_SIZE = 20_000  # a type of one cell in a thousand still fills a neighbourhood
+_N_CANDIDATES = 1_500  # a community needs near neighbours, not the very nearest, so the search may be rough
+_VOTERS, _CANDIDATE_VOTERS = 5, 750  # an odd few outvote one stray; any near cells will do for that
+_FEW_FAMILIES = 20  # the colours that a figure can keep apart
+_N_STEPS = 500  # enough for a median
+_N_FITTED = 5_000  # cells for the denoiser's regression: about a hundred for each dimension
+_WILD = 10  # times the usual distance from the centre, which no real population lies beyond
+_KEPT = 0.01  # of each direction, so that those in which only the outliers differ are not lost
 
 
 def sample_sizes(sizes: Ints) -> Ints:
@@ -47,7 +49,7 @@ class Communities:
         """Give each further point the commonest label among its nearest in the sample."""
         both = standardised(np.concatenate([self.points, points @ self.denoiser]))
         n, rng = len(self.points), np.random.default_rng(seed)
-        votes = self.labels[nearest_references(both[n:], both[:n], min(_VOTERS, n), rng, n_probes=4)]
+        votes = self.labels[nearest(both[n:], both[:n], min(_VOTERS, n), rng, _CANDIDATE_VOTERS)[0]]
         support = (votes[:, :, None] == votes[:, None, :]).sum(axis=2)
         return votes[np.arange(len(votes)), support.argmax(axis=1)]
 
@@ -65,10 +67,10 @@ def find(points: Floats, resolution: float, seed: int) -> Communities:
     denoiser = _denoiser(standardised(points), rng)
     points = points @ denoiser
     scaled = standardised(points)
-    neighbors = nearest_neighbors(scaled, min(N_NEIGHBORS, len(points)), rng)
     some = rng.permutation(len(points))[:_N_STEPS]
-    steps = points[neighbors[some, -1]] - points[some]
-    labels, graph = _louvain(adaptive_kernel(scaled, neighbors).astype(float), resolution, rng)
+    furthest = nearest(scaled[some], scaled, min(N_NEIGHBORS, len(points)), rng, len(points))[0][:, -1]
+    steps = points[furthest] - points[some]
+    labels, graph = _louvain(adaptive_kernel(scaled, rng, _N_CANDIDATES).astype(float), resolution, rng)
     families = np.arange(graph.shape[0])
     for step in range(1, 13):
         if graph.shape[0] > _FEW_FAMILIES:
@@ -88,13 +90,12 @@ def _denoiser(points: Floats, rng: np.random.Generator) -> Floats:
     n, n_dims = points.shape
     if n <= max(n_dims, 2 * N_NEIGHBORS):  # too few cells to tell them apart
         return np.eye(n_dims)
-    others = nearest_neighbors(points, N_NEIGHBORS, rng)[:, 1:].T
-    around = sum(points[column] for column in others) / len(others)
     distances = np.linalg.norm(points, axis=1)
-    usual = distances <= _WILD * np.quantile(distances, 0.9)  # a wild outlier would decide the fit alone
+    usual = np.flatnonzero(distances <= _WILD * np.quantile(distances, 0.9))  # an outlier would decide the fit alone
+    usual = usual[:: -(-len(usual) // _N_FITTED)]
+    around = points[nearest(points[usual], points, N_NEIGHBORS, rng)[0][:, 1:]].mean(axis=1)
     cells = points[usual] - points[usual].mean(axis=0, dtype=float)
-    fitted = np.linalg.lstsq(cells.T @ cells, cells.T @ np.asarray(around)[usual], rcond=None)[0]
-    # The small identity keeps directions in which only the outliers differ.
+    fitted = np.linalg.lstsq(cells.T @ cells, cells.T @ around, rcond=None)[0]
     return np.asarray(fitted + _KEPT * np.eye(n_dims))
 
 
@@ -105,7 +106,7 @@ def _louvain(graph: sparse.csr_array, resolution: float, rng: np.random.Generato
         n, degree = graph.shape[0], graph.sum(axis=1)
         merged = np.arange(n)
         edges = (graph.indptr.astype(np.int64), graph.indices.astype(np.int64), graph.data)
-        _move_nodes(*edges, degree, degree.copy(), resolution / degree.sum(), rng.permutation(n), merged)
+        _move_nodes(*edges, degree, degree.copy(), resolution / degree.sum(), rng.permutation(n), merged, np.zeros(n))
         kept, merged = np.unique(merged, return_inverse=True)
         if len(kept) == n:
             return labels, graph
@@ -115,10 +116,17 @@ def _louvain(graph: sparse.csr_array, resolution: float, rng: np.random.Generato
 
 @compiled
 def _move_nodes(
-    ptr: Ints, idx: Ints, val: Floats, degree: Floats, volume: Floats, penalty: float, order: Ints, labels: Ints
+    ptr: Ints,
+    idx: Ints,
+    val: Floats,
+    degree: Floats,
+    volume: Floats,
+    penalty: float,
+    order: Ints,
+    labels: Ints,
+    link: Floats,
 ) -> None:
     """Move each node to the neighbouring community that raises modularity most, until none moves."""
-    link = np.zeros(len(labels))
     for _ in range(50):
         n_moved = 0
         for i in order:

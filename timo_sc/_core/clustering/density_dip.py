@@ -7,22 +7,23 @@ the density of cells dips between them.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from timo_sc._core.arrays import Floats, Ints, members
+from timo_sc._core.arrays import Floats, Ints, canonical_order, members
 
 _SHALLOW = 0.75  # a dip to this share of the lower peak's density, or more, separates nothing
 _N_NEAREST = 6  # the clouds that each is compared with
-_MOST_CELLS = 20_000
+_MOST_CELLS = 20_000  # of a time point; more would hardly change a density in 100 bins
 _SHORT = 0.75  # cells that get no further than this from their neighbours towards their own community are strays
 
 # Positions on the line between two clouds, whose middles are at 0 and 1. The density is a smoothed histogram.
 _BINS = np.linspace(-0.5, 1.5, 101)
-_PROBES = np.linspace(0, 1, 11)
-_LEAST_BANDWIDTH = 0.1
+_SQUARED_OFFSETS = np.square(np.linspace(0, 1, 11)[:, None] - (_BINS[:-1] + _BINS[1:]) / 2)  # of probes from bins
+_LEAST_BANDWIDTH = 0.1  # the distance between probes, so that they miss no cells
 _GRAIN = 0.7  # nor is the bandwidth less than this share of a usual step between neighbours
 
 
@@ -39,7 +40,8 @@ class _Cloud:
         return _Cloud(self.communities + other.communities, np.concatenate([self.points, other.points]), centre)
 
     def distance(self, other: _Cloud) -> float:
-        return float(np.linalg.norm(self.centre - other.centre))
+        way = self.centre - other.centre
+        return math.sqrt(way @ way)
 
     @cached_property
     def middle(self) -> Floats:
@@ -72,10 +74,12 @@ def resolve(points: Floats, labels: Ints, centres: Floats, steps: Floats) -> tup
 
 def of_types(points: Floats, types: Ints) -> Ints:
     """Map each type of one time point's cells to a cloud. Types that are stages of one continuum share theirs."""
-    stride = max(1, len(types) // _MOST_CELLS)
-    parts = {kind: points[rows[::stride]] for kind, rows in enumerate(members(types, types.max() + 1)) if len(rows)}
-    clouds = [_Cloud([kind], own, own.mean(axis=0)) for kind, own in parts.items()]
-    cloud_of = np.arange(types.max() + 1)
+    stride, order = max(1, len(types) // _MOST_CELLS), canonical_order(points)
+    cloud_of, clouds = np.arange(int(types.max()) + 1), []
+    for kind, rows in enumerate(members(types[order], len(cloud_of))):
+        if len(rows):
+            own = points[order[rows[min(stride, len(rows)) // 2 :: stride]]].astype(float)
+            clouds.append(_Cloud([kind], own, own.mean(axis=0)))
     for cloud in _join(clouds, steps=np.zeros((1, points.shape[1]))):
         cloud_of[cloud.communities] = min(cloud.communities)
     return cloud_of
@@ -107,16 +111,21 @@ def _dip(first: _Cloud, second: _Cloud, steps: Floats) -> float:
     # Not the line through these cells' own means: in many dimensions any few cells stand apart along that.
     direction = second.centre - first.centre
     along = [first.points @ direction, second.points @ direction]
-    start, end = np.median(along[0]), np.median(along[1])
+    start, end = _median(along[0]), _median(along[1])
     if end <= start:
         return 1.0
-    counts, _ = np.histogram((np.concatenate(along) - start) / (end - start), _BINS)
+    counts = np.diff(np.sort(np.concatenate(along)).searchsorted(start + _BINS * (end - start)))
     # Communities are cut where cells happen to be sparse, so dips as narrow as the data's grain mean nothing.
-    bandwidth = max(_LEAST_BANDWIDTH, _GRAIN * np.median(np.abs(steps @ direction)) / (end - start))
-    density = np.exp(-(((_PROBES[:, None] - (_BINS[:-1] + _BINS[1:]) / 2) / bandwidth) ** 2) / 2) @ counts
+    bandwidth = max(_LEAST_BANDWIDTH, _GRAIN * _median(np.abs(steps @ direction)) / (end - start))
+    density = np.exp(-_SQUARED_OFFSETS / (2 * bandwidth**2)) @ counts
     peak_before, peak_after = np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1]
     lower_peak = np.minimum(peak_before, peak_after)
     return float(np.divide(density, lower_peak, out=np.ones_like(density), where=lower_peak > 0).min())
+
+
+def _median(values: Floats) -> float:
+    ordered = np.sort(values)  # on the few values of thousands of pairs, np.median takes ten times as long
+    return float(ordered[len(values) // 2] + ordered[(len(values) - 1) // 2]) / 2
 
 
 def _strayed(part: _Cloud, host: _Cloud) -> bool:

@@ -2,145 +2,89 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import sparse
 
-from timo_sc._core.arrays import Floats, Ints, group_means, members
-from timo_sc._core.jit import compiled, sortable, unsortable
+from timo_sc._core.arrays import Floats, Ints, members
 
-from . import csr, simd
-from .csr import Rows
-from .kmeans import kmeans
+from .kmeans import as_queries, as_references, centres_of, kmeans, nearest_centre
 
+# The kernel of SEACells: its number of neighbours, and the one whose distance is a cell's bandwidth.
 N_NEIGHBORS = 15
-BANDWIDTH_NEIGHBOR = 7
+_BANDWIDTH_NEIGHBOR = 7
+_LEAST_EXPONENT = -30  # an outlier keeps a weight above 0, and so its place in the graph
 
-_LIST_SIZE = 192
-_N_PROBES = 16
-_NOTHING = np.int64(np.float32(np.inf).view(np.int32)) << 32 | 0xFFFFFFFF  # an infinite score, and reference -1
-
-
-def nearest_neighbors(points: Floats, k: int, rng: np.random.Generator) -> Ints:
-    """Find each float32 point's `k` nearest points, itself among them, closest first."""
-    return nearest_references(points, points, k, rng, n_probes=_N_PROBES)
+_N_CANDIDATES = 3_000  # the references that a query is compared with: all of a block of metacells
+_LIST_SIZE = 128  # enough queries to pay for gathering their candidates
+_QUERIES_AT_ONCE = 128  # their scores stay in the processor's cache
+_ROW_BITS = 25  # what an int64 has left beside a query's 7 bits and a distance's 31
+_GROUPS_PER_NEIGHBOR = 4  # few of a query's nearest then share a group, so its bound is tight
 
 
-def nearest_references(queries: Floats, references: Floats, k: int, rng: np.random.Generator, n_probes: int) -> Ints:
-    """Find each float32 query's `k` nearest references, closest first.
+def nearest(
+    queries: Floats, references: Floats, k: int, rng: np.random.Generator, n_candidates: int = _N_CANDIDATES
+) -> tuple[Ints, Floats]:
+    """Find each float32 query's `k` nearest references, closest first, and their squared distances.
 
-    Among few references the search is exact. Otherwise they are filed in lists by k-means, and each
-    query looks through the `n_probes` lists with the closest centres.
+    Among up to `n_candidates` references the search is exact. More are filed in lists by k-means, and the queries
+    around one list's centre look through the lists that are closest to it.
     """
-    n_lists = len(references) // _LIST_SIZE
-    if n_lists <= 1.3 * n_probes:
-        return _exact(queries, references, k)
-    filed = kmeans(references, n_lists, rng, rounds=2)
-    probes = _exact(queries, group_means(references, filed, n_lists).astype(np.float32), n_probes)
-    search = _Search(queries, references, members(filed, n_lists), k)
-    # The closest lists go first: they give tight bounds, so that little of the rest needs a second look.
-    search.visit(probes[:, :1])
-    search.visit(probes[:, 1:])
-    found = search.found()
-    # Lists of stray points can be too short to fill a query's k places.
-    if (short := found[:, -1] < 0).any():
-        found[short] = _exact(queries[short], references, k)
-    return found
+    found, entries = np.empty((len(queries), k), np.int32), np.empty((len(queries), k), np.int64)
+    asking, answering, norms = as_queries(queries), as_references(references), np.einsum("ij,ij->i", queries, queries)
+    for rows, candidates in _candidates(asking, references, rng, n_candidates):
+        table = answering.take(candidates, axis=0)
+        for start in range(0, len(rows), _QUERIES_AT_ONCE):
+            some = rows[start : start + _QUERIES_AT_ONCE]
+            entries[some] = _closest(table @ asking[some].T, norms[some], k)
+        found[rows] = candidates[entries[rows] & (2**_ROW_BITS - 1)]
+    return found, (entries >> _ROW_BITS & (2**31 - 1)).astype(np.int32).view(np.float32)
 
 
-def adaptive_kernel(points: Floats, neighbors: Ints) -> sparse.csr_array:
+def adaptive_kernel(points: Floats, rng: np.random.Generator, n_candidates: int = _N_CANDIDATES) -> sparse.csr_array:
     """Build M_ij = exp(-|x_i - x_j|² / (s_i s_j)) on the union of the neighbour graph."""
-    n, k = neighbors.shape
-    exponents = np.empty((n, k), np.float32)
-    _exponents(points, neighbors, exponents)
-    starts = np.arange(0, n * k + 1, k, dtype=np.uint32)
-    outgoing = Rows(starts, neighbors.astype(np.uint32).ravel(), np.exp(exponents).ravel())
-    incoming, kernel = Rows.empty(n, n * k), Rows.empty(n, n * (2 * k + 1) + 1)
-    csr.transpose(outgoing, incoming)
-    csr.union(outgoing, incoming, kernel)
-    return kernel.matrix(n)
+    n, k = len(points), min(N_NEIGHBORS, len(points))
+    neighbors, squared = nearest(points, points, k, rng, n_candidates)
+    own = np.arange(n, dtype=np.int32)
+    crowded_out = ~(neighbors == own[:, None]).any(axis=1)  # by copies of themselves
+    neighbors[crowded_out, 0] = own[crowded_out]
+    squared[neighbors == own[:, None]] = 0
+    # Identical cells have no spread, and any width gives them weight 1.
+    width = np.maximum(np.sqrt(squared[:, min(_BANDWIDTH_NEIGHBOR, k - 1)]), 1e-4)
+    weights = np.exp(np.maximum(-squared / (width[:, None] * width[neighbors]), _LEAST_EXPONENT))
+    graph = sparse.csr_array((weights.ravel(), neighbors.ravel(), np.arange(n + 1, dtype=np.int32) * k), shape=(n, n))
+    return sparse.csr_array(graph.maximum(graph.T))
 
 
-def _exact(queries: Floats, references: Floats, k: int) -> Ints:
-    search = _Search(queries, references, [np.arange(len(references))], k)
-    search.visit(np.zeros((len(queries), 1), np.int32))
-    found = search.found()
-    if (found[:, -1] < 0).any():  # compiled code would use -1 as an index
-        raise ValueError(f"A point has fewer than {k} references at a finite distance.")
-    return found
+def _candidates(queries: Floats, references: Floats, rng: np.random.Generator, n: int) -> Iterator[tuple[Ints, Ints]]:
+    """Yield some of the queries at a time, and about `n` references that lie around them."""
+    if len(references) <= n:
+        yield np.arange(len(queries)), np.arange(len(references))
+        return
+    n_lists = len(references) // _LIST_SIZE
+    filed = kmeans(references, n_lists, rng, rounds=2)
+    centres, lists = centres_of(as_queries(references), filed, n_lists), members(filed, n_lists)
+    closest, sizes = np.argsort(as_queries(centres) @ as_references(centres).T, axis=1), np.bincount(filed)
+    for rows, order in zip(members(nearest_centre(queries, centres), n_lists), closest, strict=True):
+        if len(rows):
+            yield rows, np.concatenate([lists[i] for i in order[: np.searchsorted(np.cumsum(sizes[order]), n) + 1]])
 
 
-class _Search:
-    """The best references that each query has seen so far, in lists of references that it visits."""
+def _closest(scores: Floats, norms: Floats, k: int) -> Ints:
+    """Give each column's `k` least squared distances, score + norm, in order: their bits, and below them their rows.
 
-    def __init__(self, queries: Floats, references: Floats, lists: list[Ints], k: int) -> None:
-        lists = [simd.in_whole_panels(listed) for listed in lists]
-        self.k, self.ids = k, np.concatenate(lists)
-        self.queries = np.require(queries, np.float32, ["C", "W"])
-        self.panels = simd.panels(references, self.ids)
-        self.first_panel = np.cumsum([0, *map(len, lists)]) // simd.PANEL
-        # An entry has the score in its high bits and the reference in its low bits, so entries sort by score.
-        self.best = np.full((len(queries), k + -k % simd.PLACES), _NOTHING)
-
-    def visit(self, wanted: Ints) -> None:
-        """Let each query look through the lists in its row of `wanted`."""
-        n_lists = len(self.first_panel) - 1
-        visits = wanted.astype(np.min_scalar_type(n_lists)).ravel()  # narrow integers sort in linear time
-        visitors = np.argsort(visits, kind="stable") // max(1, wanted.shape[1])
-        first_visitor = np.cumsum(np.append(0, np.bincount(visits, minlength=n_lists)))
-        _scan(self.queries, visitors, first_visitor, self.panels, self.first_panel, self.ids, self.k, self.best)
-
-    def found(self) -> Ints:
-        """Give each query's references, closest first, and -1 where it has seen too few."""
-        return self.best[:, : self.k].astype(np.int32)
-
-
-@compiled
-def _scan(
-    queries: Floats,
-    visitors: Ints,
-    first_visitor: Ints,
-    panels: Floats,
-    first_panel: Ints,
-    ids: Ints,
-    k: int,
-    best: Ints,
-) -> None:
-    scores = np.empty(simd.PANEL, np.float32)
-    for listed in range(len(first_panel) - 1):
-        n_panels, end = first_panel[listed + 1] - first_panel[listed], first_visitor[listed + 1]
-        for start in range(first_visitor[listed], end, simd.QUERIES_AT_ONCE):
-            # Cells come sorted by cluster, so starting near their own place gives queries a tight bound early.
-            own = visitors[start] * n_panels // len(queries)
-            for step in range(n_panels):
-                panel = first_panel[listed] + (own + step) % n_panels
-                for visit in range(start, min(start + simd.QUERIES_AT_ONCE, end)):
-                    query = visitors[visit]
-                    bound = unsortable(best[query, k - 1] >> 32)
-                    hits = simd.score_panel(queries, query, panels, panel, bound, scores)
-                    while hits:
-                        lane = simd.lowest_bit(hits)
-                        hits &= hits - np.uint64(1)
-                        entry = np.int64(sortable(scores[lane])) << 32 | ids[np.uint64(panel * simd.PANEL) + lane]
-                        entry = simd.insert(best, query, 0, entry)
-                        for part in range(1, best.shape[1] // simd.PLACES):
-                            entry = simd.insert(best, query, part, entry)
-
-
-@compiled
-def _exponents(points: Floats, neighbors: Ints, out: Floats) -> None:
-    """Write -|x_i - x_j|² / (s_i s_j) for each neighbour j of each point i, down to -30."""
-    n, k = neighbors.shape
-    width = np.empty(n)
-    for i in range(n):
-        for slot in range(k):
-            j = neighbors[i, slot]
-            total = np.float32(0)
-            for d in range(points.shape[1]):
-                gap = points[i, d] - points[j, d]
-                total += gap * gap
-            out[i, slot] = total
-        # Column 0 is the cell itself. Identical cells have no spread, and any width gives them weight 1.
-        width[i] = max(out[i, min(BANDWIDTH_NEIGHBOR, k - 1)] ** 0.5, 1e-12)
-    for i in range(n):
-        for slot in range(k):
-            out[i, slot] = -min(out[i, slot] / (width[i] * width[neighbors[i, slot]]), 30.0)
+    This is several times as fast as `argpartition`. The k-th smallest of the minima of some groups of rows is a
+    bound that at least k scores meet, and seldom many more, so only those are sorted.
+    """
+    n_rows, n_columns = scores.shape
+    n_groups = min(n_rows, _GROUPS_PER_NEIGHBOR * k)
+    minima = scores[: n_rows - n_rows % n_groups].reshape(-1, n_groups, n_columns).min(axis=0)
+    hits = np.flatnonzero(scores <= np.sort(minima.T, axis=1)[:, k - 1].copy())
+    row = hits // n_columns
+    column = hits - row * n_columns
+    # Floats that are not negative have the order of their bits, so one sort of integers does it all.
+    bits = np.maximum(scores.take(hits) + norms[column], 0).view(np.int32)
+    entries = np.sort((column << 31 | bits) << _ROW_BITS | row)
+    counts = np.bincount(column)
+    return np.asarray(entries[(np.cumsum(counts) - counts)[:, None] + np.arange(k)])

@@ -11,16 +11,18 @@ from timo_sc._core.arrays import Floats, Ints, canonical_order, members, standar
 
 from . import archetypes
 from .kmeans import bisect, kmeans
-from .neighbors import N_NEIGHBORS, adaptive_kernel, nearest_neighbors
+from .neighbors import adaptive_kernel
 from .seacells import MAX_CELLS, MIN_CELLS, seacells_labels
 
 Method: TypeAlias = Literal["archetypes", "seacells", "kmeans"]
 
-# A block is one task. These sizes bound its table of cells × metacells, its memory and the wait after an interrupt.
-_BLOCK_CELLS = {"archetypes": 20_000, "kmeans": 40_000, "seacells": MAX_CELLS}
+# A block is one task. The time per cell grows with its size, while the borders between blocks of 3,000 cells cost
+# under 1% of the objective (`approximation` in the benchmarks).
+_BLOCK_CELLS = {"archetypes": 3_000, "kmeans": 40_000, "seacells": MAX_CELLS}
 _BLOCK_METACELLS = 500
+_SPARE = 1.25  # k-means cuts unevenly, so a few more blocks spare most of them a second cut
 
-START_ROUNDS = 5
+START_ROUNDS = 5  # of k-means, before the archetypes take over
 
 _SCHEDULE = ((100, 10), (1_000, 20), (10_000, 30), (100_000, 50), (math.inf, 75))
 
@@ -54,7 +56,7 @@ def blocks(points: Floats, k: int, method: Method, seed: int) -> list[tuple[Ints
     """Cut a group into compact blocks: the positions of each, and its share of the `k` metacells."""
     if not needs_blocks(len(points), k, method):
         return [(np.arange(len(points)), k)]
-    n_blocks = min(k, math.ceil(1.25 * max(len(points) / _BLOCK_CELLS[method], k / _BLOCK_METACELLS)))
+    n_blocks = min(k, math.ceil(_SPARE * max(len(points) / _BLOCK_CELLS[method], k / _BLOCK_METACELLS)))
     order = canonical_order(points)
     labels = kmeans(standardised(points[order]), n_blocks, np.random.default_rng(seed), rounds=3)
     parts = [order[part] for part in members(labels, n_blocks)]
@@ -83,12 +85,7 @@ def partition(points: Floats, k: int, method: Method, seed: int) -> Ints:
     elif method == "seacells" and n >= MIN_CELLS and np.ptp(points, axis=0).any():
         labels[order] = _split_to(points, seacells_labels(points, k, seed), k, rng)
     else:
-        start = kmeans(points, k, rng, START_ROUNDS)
-        # With each cluster's cells side by side, the graph's look-ups stay in the processor's cache.
-        local = np.argsort(start.astype(np.int16), kind="stable")
-        points = points[local]
-        kernel = adaptive_kernel(points, nearest_neighbors(points, min(N_NEIGHBORS, n), rng))
-        labels[order[local]] = archetypes.fit(kernel, start[local], k).labels
+        labels[order] = archetypes.fit(adaptive_kernel(points, rng), kmeans(points, k, rng, START_ROUNDS), k).labels
     return labels
 
 
