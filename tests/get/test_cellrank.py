@@ -96,6 +96,19 @@ def test_the_recipe_gives_the_composed_couplings_only_if_weighted_by_growth(self
     assert errors[True] < 1e-4 < 0.03 < errors[False]
 
 
+@pytest.mark.parametrize("level", ["metacell", "cell"])
+def test_under_the_robust_model_the_walk_gives_the_fates_of_tl_fates(level):
+    adata = tm.datasets.simulate(200, n_genes=90)
+    tm.tl.timo(adata, groupby="cell_type", model="robust", graining=None if level == "cell" else 1)
+    tm.tl.fates(adata)
+    kernel = tm.get.cellrank_kernel(adata, level, growth_weighted=True, self_transitions="diagonal")
+    fates = pd.get_dummies(adata.obs["cell_type"].where(adata.obs["day"] == 8)).astype(float)
+    for _ in range(4):
+        fates[:] = kernel.transition_matrix @ fates.to_numpy()
+    expected = tm.get.table(adata, "fates")
+    np.testing.assert_allclose(fates[expected.columns], expected, atol=0.03)
+
+
 def test_gpccas_defaults_find_the_mature_types_among_cells():
     from cellrank.estimators import GPCCA
 

@@ -46,3 +46,16 @@ def test_missing_flags_of_variable_genes_count_as_false():
         del adata.obsm["X_pca"]
         tm.pp.metacells(adata, groupby="kind")
     np.testing.assert_array_equal(first.obsm["X_pca"], second.obsm["X_pca"])
+
+
+@pytest.mark.parametrize(
+    ("key", "for_neighbours", "named"),
+    [("X_pca_harmony", False, True), ("X_scVI", False, True), ("mine", True, True), ("mine", False, False)],
+)
+def test_a_corrected_embedding_is_named_unless_one_was_chosen(key, for_neighbours, named):
+    adata = small()
+    adata.obsm[key] = adata.obsm["X_pca"] + 1
+    adata.uns["graph"] = {"params": {"use_rep": key if for_neighbours else "X_pca"}}
+    warnings = said(tm.tl.timo, adata, groupby="kind", copy=True)
+    assert [f"Pass `use_rep={key!r}`" in text for text in warnings] == [True] * named
+    tm.tl.timo(adata, groupby="kind", use_rep="X_pca")

@@ -9,6 +9,8 @@ from scipy import sparse
 
 import timo_sc as tm
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*not on the scale")  # these few genes were never normalised
+
 
 def outputs(adata, **options):
     genes = ["Gene7", "gene2"]

@@ -142,3 +142,34 @@ def test_a_modality_that_its_own_scale_mutes_is_named(cells, says):
     assert "'X_lsi'" in warning
     assert says in warning
     assert not any("its weight" in text for text in said(solved, adata, use_rep=BOTH, rep_weights=[1, 0]))
+
+
+@pytest.mark.filterwarnings("ignore:.*may not fit")
+def test_a_bare_modality_stands_for_its_components_which_are_computed_if_need_be():
+    adata = course()
+    data = multimodal(adata)
+    solved(data, groupby="rna:kind", metacell_key="rna:own", use_rep=["rna", "atac:X_lsi"])
+    np.testing.assert_allclose(tm.get.coupling(data, 0, 1), tm.get.coupling(solved(adata, use_rep=BOTH), 0, 1))
+    alone = small(genes=40)
+    del alone.obsm["X_pca"]
+    data = mudata.MuData({"airr": ad.AnnData(obs=alone.obs[[]][::-1]), "gex": alone.copy()})
+    solved(data, groupby="gex:kind", metacell_key="gex:own", epsilon=0.001)
+    solved(alone, epsilon=0.001)
+    np.testing.assert_allclose(data["gex"].obsm["X_pca"], alone.obsm["X_pca"])
+    np.testing.assert_allclose(tm.get.coupling(data, 0, 1), tm.get.coupling(alone, 0, 1), atol=1e-8)
+
+
+@pytest.mark.xdist_group("cellrank")
+@pytest.mark.filterwarnings("ignore")
+def test_a_modality_with_other_cells_keeps_its_labels_and_its_kernel():
+    rna = course()
+    rna.obs["kind"], rna.obsm["X_umap"] = rna.obs["kind"].cat.codes, rna.obsm["X_pca"][:, :2]
+    data = mudata.MuData({"atac": ad.AnnData(obs=rna.obs[[]][::-1]), "rna": (rna := rna[5:].copy()).copy()})
+    solved(data, groupby="rna:kind", metacell_key="rna:own")
+    np.testing.assert_allclose(tm.get.transitions(data, 0, 1), tm.get.transitions(solved(rna), 0, 1))
+    assert list(map(str, tm.get.transitions(data, 0, 1).index)) == ["0", "1", "2"]
+    np.testing.assert_allclose(*(tm.get.metacells(each).obsm["X_umap"] for each in (data, rna)))
+    ours, alone = (tm.get.cellrank_kernel(each, "cell") for each in (data, rna))
+    np.testing.assert_allclose(ours.transition_matrix.toarray(), alone.transition_matrix.toarray(), atol=1e-8)
+    pd.testing.assert_frame_equal(ours.adata.to_df(), rna.to_df())
+    assert {"kind", "rna:kind", "timo_growth_rate", "X_umap"} <= {*ours.adata.obs, *ours.adata.obsm}

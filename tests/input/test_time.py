@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from anndata import AnnData
-from helpers import refused, said, small, solved
+from helpers import refused, small, solved
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -55,8 +55,11 @@ def test_any_type_of_column_gives_the_same_result(times):
         "2024-09-30|2024-10-02", "(0.0, 5.0]|(5.0, 10.0]|(10.0, 15.0]",
         "Day.0|Day.3|Day.14", "0|wk.2|wk.10", "exp1_Day.7|exp1_Day.14", "128-cell|512-cell|1k-cell", "2C|4C|16C",
         "TS11b|TS11c|TS11d|TS12", "TS11d|TS12", "P7|P14|P8w", "E40|E70|E100", "E12|E14|E16", "D01|D02|D10", "1w|2w|1m",
-        "1 somite|4 somites", "day-2|day-10", "Day -7|Day -2", "0.1|0.2|0.3", "0-2|1-3|2-6", "24h_LPS|48h_LPS",
+        "1 somite|4 somites", "stage-2|stage-10", "week -4|week -2",
+        "Day -7|Day -2", "0.1|0.2|0.3", "0-2|1-3|2-6", "24h_LPS|48h_LPS",
         "Ｄ２|Ｄ１０", "\ufeffday\u00a02|day 10 ", "第2天|第10天", "1e-05|0.1", "500|1,000.5",
+        "9th week post-fertilization stage|20th week post-fertilization stage|21st week post-fertilization stage",
+        "1st day|2nd day|3rd day|11th day", "1st instar|2nd instar", "9st|21st|22st",
         "E30.5|E45|E60", "Y_12h|Y_2d|Y_7d", "embryo 12h|embryo 2d",
     ],
 )  # fmt: skip
@@ -122,7 +125,7 @@ def test_a_guess_takes_the_likelier_reading_and_says_so(text, why, days):
         "D-7|D-3|D-1", "Day0|Day-3|Day-7", "X.2|X0|X2", "d0|d05|d1", "1.2|1.9|1.10", "d1.1|d1.2|d3.1", "500|1.000",
         "1,000|2,000", "300924|011024", "30.09|01.10", "22:00|02:00|06:00", "45:00|1:30:00", "12pm|1pm", "E7e|E7m|E7l",
         "7 days to birth|3 days to birth", "7d preop|1d preop", "rep1|rep2", "E12_s1|E12_s2", "D1-2|D1-3", "6s|10s|24h",
-        "D.25|D.5|D.75", "Embryo1|Embryo2",
+        "week-4|week-2", "day-2|day-10", "Month-6|Month-3", "visit-2|visit-1", "D.25|D.5|D.75", "Embryo1|Embryo2",
     ],
 )  # fmt: skip
 def test_labels_that_may_mean_something_else_are_never_read_in_silence(text):
@@ -154,6 +157,7 @@ def test_a_code_for_missing_is_doubted():
         (["2h", "8h"], "hour", 6, 0.25),
         (["12h", "2d"], "day", 1.5, 1.5),
         (["GW8", "GW12"], "week", 4, 28),
+        (["20th week post-fertilization stage", "22nd week post-fertilization stage"], "week", 2, 14),
         (["Day.7", "Day.14"], "day", 7, 7),
         (["M_D3", "M_D7"], "day", 4, 4),
         (["H_3days", "H_7days"], "day", 4, 4),
@@ -186,11 +190,14 @@ def test_messages_list_times_in_time_order():
         tm.tl.timo(adata, time_points=["E6", "E10"])
 
 
+ORDINALS = {1: "st", 2: "nd", 3: "rd"}
 SPELLINGS = [
-    *(pattern.format for pattern in ("{:g}", "D{:g}", "day {:g}", "Day_{:g}", "E{:g}", "{:g}h", "{:g} weeks", "T{:g}")),
+    *(pattern.format for pattern in ("{:g}", "D{:g}", "day {:g}", "Day_{:g}", "{:g}h", "{:g} weeks", "T{:g}")),
     lambda x: f"{x:g}".replace(".", ","),
     lambda x: f"{x:g}-{x + 0.25:g}",
     lambda x: f"{x / 24:g} d" if x % 6 == 0 else f"{x * 60:g}min" if x % 1 else f"{x:g} Hours",
+    lambda x: f"E{x:.2f}",  # with its point, since a bare E85 between E8 and E9 rightly is E8.5
+    lambda x: f"{4 * x:g}{ORDINALS.get(4 * x % 10, 'th')} week post-fertilization stage",
     lambda x: f"E{x:g}" if x < 20 else f"P{x - 20:g}",
     lambda x: x - 50,
     lambda x: pd.Timedelta(hours=x),
@@ -201,11 +208,7 @@ SPELLINGS = [
 @given(st.lists(st.integers(0, 2_000), min_size=2, max_size=15, unique=True), st.sampled_from(SPELLINGS))
 @settings(max_examples=300)
 def test_any_increasing_series_comes_back_in_order(quarters, spell):
-    labels = [spell(x / 4) for x in quarters]
-    if doubts := said(timeline_of, labels):  # E35 beside E7.5 may well be E3.5
-        assert "decimal point may have been dropped" in doubts[0]
-    else:
-        assert timeline_of(labels).labels == [spell(x / 4) for x in sorted(quarters)]
+    assert timeline_of([spell(x / 4) for x in quarters]).labels == [spell(x / 4) for x in sorted(quarters)]
 
 
 PIECES = [*"0123456789.,-+<>_ :()/", "d", "h", "m", "E", "P", "a", "k", "to", "day", "e-", "2024-"]

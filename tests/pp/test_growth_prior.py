@@ -21,6 +21,7 @@ def scored(times, column="time"):
 def with_symbols(organism):
     adata = small(["D0", "D1"], genes=700)
     adata.X *= np.random.default_rng(0).random(adata.shape)
+    adata.X = np.log1p(1e4 * adata.X / adata.X.sum(axis=1, keepdims=True), dtype=float)
     symbols = list(dict.fromkeys(gene for genes in GENE_SETS[organism].values() for gene in genes))
     adata.var_names = [*symbols, *adata.var_names[len(symbols) :]]
     return adata
@@ -110,3 +111,16 @@ def test_scaled_expression_is_doubted():
     sc.pp.scale(adata)
     with pytest.warns(UserWarning, match="negative values.*scale"):
         tm.pp.growth_prior(adata)
+
+
+@pytest.mark.parametrize(("total", "base", "form"), [(1e6, None, sparse.csr_matrix), (None, 2, np.asarray)])
+def test_the_prior_is_the_same_on_any_scale_that_can_be_undone(total, base, form):
+    usual, other = with_symbols("human"), with_symbols("human")
+    other.X = form(np.expm1(other.X))
+    sc.pp.normalize_total(other, target_sum=total)
+    sc.pp.log1p(other, base=base)
+    priors = [tm.pp.growth_prior(each, copy=True).obs["growth_prior"] for each in (usual, other)]
+    np.testing.assert_allclose(*priors, rtol=1e-3)
+    sc.pp.scale(other, zero_center=False, max_value=10)
+    (warning,) = said(tm.pp.growth_prior, other)
+    assert "not on the scale of log counts per 10,000" in warning

@@ -1,11 +1,13 @@
 """Known lineage."""
 
+import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import blobs, doubts_ignored, refused, saved
+from helpers import blobs, doubts_ignored, refused, said, saved
 
 import timo_sc as tm
+from timo_sc._data.lineage import read_edges, read_layers
 
 EDGES = [("B", "C")]
 pytestmark = pytest.mark.filterwarnings("ignore:.*(plausible ancestor|follows drift|may not fit)")
@@ -81,3 +83,64 @@ def test_a_graphs_edges_and_lists_of_children_are_read_as_pairs():
         tables.append(solved.uns["timo"]["params"]["allowed"].tolist())
     assert ["B", "C"] in tables[0]
     assert tables == tables[:1] * 4
+
+
+def forms(a, b, stem):
+    """One lineage, in which `stem` becomes `a` and `b`, as people write it down."""
+    names = [a, b, stem]
+    square = pd.DataFrame([[0, 0, 0], [0, 0, 0], [1, 1, 0]], names, names)
+    pairs = pd.DataFrame({"child": [a, b], "parent": stem})
+    weighted = pd.DataFrame({"weight": [0.5, 2, 0], "to": [a, b, stem], "from": [stem, stem, a]})
+    return [
+        pairs,
+        pairs.set_index("child"),
+        pairs.set_index("child")["parent"],
+        pairs.to_dict("list"),
+        pairs.to_records(index=False),
+        pairs.reset_index(names="Unnamed: 0"),
+        pairs.set_axis(["cell_type", "derivedFrom"], axis=1).assign(depth=0),
+        pairs.set_axis(["target", "source"], axis=1).assign(source_time=0, target_time=1).iloc[:, ::-1],
+        weighted,
+        weighted.assign(allowed=["yes", "yes", "no"]).drop(columns="weight"),
+        weighted.set_index(["from", "to"])["weight"],
+        pd.DataFrame([(stem, a, 1), (stem, b, 3), (a, b, 0), (b, a, 0)]),
+        pd.Series({stem: [a, b]}),
+        pd.crosstab(pairs["child"], pairs["parent"]),
+        square,
+        square > 0,
+        square.iloc[::-1] * 0.3,
+        square.where(square > 0),
+        square.rename(columns=str).reset_index(names="Unnamed: 0"),
+        square.T.rename_axis(index="child"),
+        square.to_dict("index"),
+    ]
+
+
+@pytest.mark.parametrize("names", [("A", "B", "Stem"), ("0", "1", "2"), (0, 1, 2)], ids=str)
+def test_a_table_is_read_by_its_names_and_values(names):
+    a, b, stem = texts = list(map(str, names))
+    for form in forms(*names):
+        assert read_edges("allowed", form, set(texts)) == {(stem, a), (stem, b)}, form
+
+
+def test_a_table_that_can_be_read_two_ways_is_refused_or_its_reading_shown():
+    adata = course()
+    with refused(adata, "column 'forbidden'.*'weight'"):
+        tm.tl.timo(adata, groupby="kind", allowed=pd.DataFrame({"parent": ["B"], "child": "C", "forbidden": False}))
+    with pytest.raises(ValueError, match="lists pairs or is a table of types"):
+        read_edges("allowed", pd.DataFrame([[2, 0, 1], [2, 1, 1], [0, 1, 0]]), set("012"))
+    (warning,) = said(read_edges, "allowed", pd.DataFrame({"Tochter": ["C"], "Mutter": "B"}), set("ABC"))
+    assert "'Tochter' is read as the parents" in warning
+
+
+def test_the_tables_of_a_lazy_object_and_of_layers_are_read_alike(tmp_path):
+    adata = course()
+    adata.uns["pairs"] = pd.DataFrame({"child": ["C"], "parent": "B"})
+    adata.uns["square"] = pd.DataFrame(np.eye(3, k=1) * [0, 0, 1], list("ABC"), list("ABC"))
+    adata.uns["mapping"], adata.uns["array"] = {"B": ["C"]}, np.array(EDGES)
+    adata.write_zarr(tmp_path / "cells.zarr")
+    for name, form in ad.experimental.read_lazy(tmp_path / "cells.zarr").uns.items():
+        assert read_edges("allowed", form, set("ABC")) == set(EDGES), name
+    layers = pd.DataFrame({"layer": ["x", "y"], "type": ["A", "B"]})
+    for form in (layers, layers.set_index("type"), layers.set_index("type")["layer"], {"A": "x", "B": "y"}):
+        assert read_layers(form, set("ABC")) == {("A", "x"), ("B", "y")}

@@ -98,7 +98,7 @@ def test_the_default_weight_given_on_purpose_overrides_that_of_the_metacells():
         assert tm.tl.timo(adata, copy=True, **options).uns["timo"]["params"]["spatial_weight"] == weight
 
 
-@pytest.mark.filterwarnings("ignore:.*(says little about position|may not fit)")
+@pytest.mark.filterwarnings("ignore:.*(says little about position|may not fit|several sections)")
 def test_each_condition_has_its_own_frame():
     adata = tissue()
     adata.obs["arm"] = ["control", "treated"] * 600
@@ -111,3 +111,15 @@ def test_each_condition_has_its_own_frame():
         tm.tl.compare_conditions(data, "arm", n_boot=2)
         tables.append(tm.get.table(data, "compare_conditions")[["reference", "other"]])
     np.testing.assert_allclose(*tables, atol=1e-3)
+
+
+@pytest.mark.parametrize("sign", ["pieces far apart", "library_id"])
+def test_several_sections_at_one_time_point_are_warned_of(sign):
+    adata = tissue()
+    second = (adata.obs["time"] == 1) & (np.arange(adata.n_obs) % 3 == 0)
+    adata.obs["library_id"] = adata.obs["time"] + 10 * second * (sign == "library_id")
+    adata.obsm["spatial"][second, 1] += 40 * (sign != "library_id")
+    (warning,) = said(tm.pp.metacells, adata, groupby="kind", spatial_key="spatial")
+    assert "several sections" in warning
+    assert sign in warning
+    assert " at 1" in warning

@@ -74,7 +74,7 @@ def seed(rng: Seed) -> int:
 
 def several(value: Any) -> list[Any]:
     """Take one value or a collection of them as a list."""
-    return list(value) if np.iterable(value) and not isinstance(value, str) else [value]
+    return list(value) if np.iterable(value) and not isinstance(value, str | bytes) else [value]
 
 
 def some(name: str, value: Any) -> list[Any]:

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from . import obs
 from .messages import InputError, NotFoundError, listing, warn
-from .storage import find_array, in_memory, is_stored, obsm_keys
+from .storage import Dataset, in_memory, is_stored, obsm_keys
 from .timeline import Timeline
 
 #: What a missing barcode becomes when a column is turned into text.
@@ -34,7 +34,7 @@ def read_clones(adata: AnnData, key: str, timeline: Timeline | None = None) -> s
     if obs.has_column(adata, key):
         clones = _from_labels(obs.column(adata, key, "clone_key"), key)
     elif isinstance(key, str) and is_stored(adata, key):
-        clones = _from_obsm(adata, key)
+        clones = _from_matrix(in_memory(Dataset.of(adata).array(key, "clone_key")), key)
     else:
         raise NotFoundError(
             f"`clone_key={key!r}` is neither a column of `adata.obs`, which has {listing(obs.column_names(adata))}, "
@@ -96,15 +96,6 @@ def _names_a_clone(name: Any, key: str) -> bool:
     if isinstance(name, bool) or not isinstance(name, Real) or not float(name).is_integer():
         raise _not_clones(key, f"it has values such as {name}, which are neither names nor whole numbers")
     return float(name) >= 0
-
-
-def _from_obsm(adata: AnnData, key: str) -> sparse.csr_array:
-    array, row_of = find_array(adata, key, "clone_key")
-    clones = _from_matrix(in_memory(array), key)
-    if row_of is None:
-        return clones
-    cells = np.flatnonzero(row_of >= 0)  # a cell that lacks the modality has no barcode
-    return sparse.csr_array(_marks(cells, row_of[cells], (adata.n_obs, clones.shape[0])) @ clones)
 
 
 def _from_matrix(matrix: Any, key: str) -> sparse.csr_array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,36 +12,35 @@ from scipy import sparse
 from timo_sc._core.arrays import Floats, Ints
 
 from .messages import InputError
-from .storage import in_memory
+from .storage import Dataset, in_memory
 
-_ROWS_AT_ONCE = 200_000
+_ENTRIES_AT_ONCE = 6_000_000  # 24 MB, and enough to hide the cost of starting a read
+_ROWS_IN_CACHE = 2_048  # whose float64 copy stays in the processor's cache
 
 
 class Coordinates:
     """An entry of `obsm` as numbers. Only the `cells` are read and checked.
 
-    A dask array is loaded in their order, so that a run of them, such as a time point, can be taken without a copy.
+    An array on disk is loaded in their order, so that a run of them, such as a time point, is taken without a copy.
     """
 
-    def __init__(self, array: Any, row_of: Ints | None, key: str, cells: Ints, argument: str) -> None:
-        rows = cells
-        if row_of is not None:
-            if n_lacking := np.count_nonzero(row_of[cells] < 0):
-                raise InputError(
-                    f"{n_lacking} cells lack the modality of {key!r}. Keep only the cells that have every "
-                    f"modality (`muon.pp.intersect_obs`), or leave it out of `{argument}`."
-                )
-            rows = row_of[cells]
-        self._row_of = row_of
-        self._values, self._place = _load(array, rows)
-        self._rows = rows if self._place is None else None
-        if self._values.ndim != 2 or self._values.shape[1] == 0 or self._values.dtype.kind not in "fiub":
+    def __init__(self, data: Dataset, key: str, cells: Ints, argument: str) -> None:
+        array = as_table(data.array(key, argument, cells))
+        if len(array.shape) != 2 or array.shape[1] == 0 or array.dtype.kind not in "fiub":
             raise InputError(
                 f"The embedding {key!r} must be a table of numbers, cells × dimensions, but has shape "
-                f"{self._values.shape} and type {self._values.dtype}. Pass another as `{argument}`."
+                f"{array.shape} and type {array.dtype}. Pass another as `{argument}`."
             )
-        self.key = key
-        self.n_dims: int = self._values.shape[1]
+        self.key, self.n_dims = key, int(array.shape[1])
+        self._values, self._cells, self._place = array, cells, None
+        if not isinstance(array, np.ndarray):
+            self._values, self._cells = np.empty((len(cells), self.n_dims), array.dtype), np.empty(0, int)
+            self._place = np.full(array.shape[0], -1, np.int32)
+            self._place[cells] = np.arange(len(cells))
+            for rows in _runs(array):
+                if (wanted := self._place[rows] >= 0).any():
+                    piece = in_memory(array[rows] if wanted.all() else array[rows][wanted])
+                    self._values[self._place[rows][wanted]] = piece.toarray() if sparse.issparse(piece) else piece
 
     def keep_finite(self, n_dims: int) -> None:
         """Keep the leading dimensions, which must be finite."""
@@ -48,7 +48,7 @@ class Coordinates:
         # A row's sum is finite unless one of its values is not, and needs no array as large as the table.
         with np.errstate(invalid="ignore", over="ignore"):
             finite = np.isfinite(np.einsum("ij->i", self._values))
-        doubtful = np.flatnonzero(~finite) if self._rows is None else self._rows[~finite[self._rows]]
+        doubtful = self._cells[~finite[self._cells]] if self._place is None else np.flatnonzero(~finite)
         if n_bad := np.count_nonzero(~np.isfinite(self._values[doubtful]).all(axis=1)):
             raise InputError(
                 f"{n_bad} cells have NaN or infinite values in the embedding {self.key!r}. "
@@ -57,46 +57,45 @@ class Coordinates:
 
     def of(self, cells: Ints) -> Floats:
         """Take the coordinates of some cells."""
-        rows = cells if self._row_of is None else self._row_of[cells]
-        if self._place is not None:
-            rows = self._place[rows]
+        rows = cells if self._place is None else self._place[cells]
         if self._place is not None and len(rows) and (np.diff(rows) == 1).all():
             points = self._values[rows[0] : rows[-1] + 1]
         else:
             points = self._values.take(rows, axis=0) if self._values.flags.c_contiguous else self._values[rows]
-        return points if points.dtype in (np.float32, np.float64) else points.astype(np.float64)
+        return np.asarray(points if points.dtype in (np.float32, np.float64) else points.astype(np.float64))
 
 
-def _load(array: Any, rows: Ints) -> tuple[Floats, Ints | None]:
-    """Give a dense array and, unless it holds all rows as they are stored, the place of each row in it."""
-    place = None
+def as_table(array: Any) -> Any:
+    """Give an entry of `obsm` a form whose rows can be sliced. What is on disk stays there, unless it has columns."""
     if hasattr(array, "columns"):
         table = in_memory(array)
-        if all(pd.api.types.is_numeric_dtype(dtype) for dtype in table.dtypes):
-            array = table.to_numpy(np.float32 if set(table.dtypes) == {np.dtype("f4")} else float, na_value=np.nan)
-        else:
-            array = table.to_numpy()
-    elif not isinstance(array, np.ndarray):
-        place = np.full(array.shape[0], -1, np.int32)
-        if hasattr(array, "blocks"):
-            place[rows] = np.arange(len(rows))
-            array = _load_in_pieces(array, place)
-        else:
-            rows = np.sort(rows)
-            place[rows] = np.arange(len(rows))
-            array = array.tocsr() if sparse.issparse(array) else array
-            array = in_memory(array[:] if len(rows) == array.shape[0] else array[rows])
-    values = np.asarray(array.toarray() if sparse.issparse(array) else array)
-    return (values[:, None] if values.ndim == 1 else values), place
+        if not all(map(pd.api.types.is_numeric_dtype, table.dtypes)):
+            return table.to_numpy()
+        return table.to_numpy(np.float32 if set(table.dtypes) == {np.dtype("f4")} else float, na_value=np.nan)
+    if sparse.issparse(array):
+        return array.tocsr()
+    array = np.asarray(array) if isinstance(array, np.ndarray) else array  # no view of anndata's, and no np.matrix
+    return array[:, None] if len(array.shape) == 1 else array
 
 
-def _load_in_pieces(array: Any, place: Ints) -> Floats:
-    """Load the rows of a dask array that have a place. `compute` would hold them twice, as chunks and joined."""
-    out, start = np.empty((place.max() + 1, *array.shape[1:]), array.dtype), 0
-    for end in np.cumsum(array.chunks[0]):
-        if end - start >= _ROWS_AT_ONCE or end == len(place):
-            if (wanted := place[start:end] >= 0).any():
-                piece = (array[start:end] if wanted.all() else array[start:end][wanted]).compute()
-                out[place[start:end][wanted]] = piece.toarray() if sparse.issparse(piece) else piece
-            start = end
+def projected(table: Any, direction: Floats) -> Floats:
+    """Project the leading dimensions of every row on a direction, without holding the table in memory."""
+    out = np.empty(table.shape[0])
+    with np.errstate(invalid="ignore", over="ignore"):  # cells that are not in use may hold anything
+        for rows in _runs(table):
+            piece, into = in_memory(table[rows])[:, : len(direction)], out[rows]
+            for start in range(0, len(into), _ROWS_IN_CACHE):
+                into[start : start + _ROWS_IN_CACHE] = piece[start : start + _ROWS_IN_CACHE] @ direction
     return out
+
+
+def _runs(table: Any) -> Iterator[slice]:
+    """Cut the rows into runs to read at once, between the chunks of a dask array."""
+    (n_rows, n_dims), start = table.shape, 0
+    step = max(1, _ENTRIES_AT_ONCE // n_dims)
+    for end in (
+        np.cumsum(table.chunks[0]).tolist() if hasattr(table, "blocks") else [*range(step, n_rows, step), n_rows]
+    ):
+        if end - start >= step or end == n_rows:
+            yield slice(start, end)
+            start = end

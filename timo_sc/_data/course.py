@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from anndata import AnnData
 from scipy import sparse
 
 from timo_sc._core import parallel
@@ -18,12 +17,14 @@ from timo_sc._core.arrays import Floats, Ints, Mask, commonest, group_means, tot
 
 from . import arguments, obs
 from .clones import read_clones
+from .components import warn_if_corrected
 from .embedding import Choice, Embedding, Representation, read_embedding
 from .lineage import Edges, read_allowed
 from .messages import InputError
 from .prior import read_prior
 from .renaming import recorded_times
-from .space import DEFAULT_WEIGHT, Space
+from .space import DEFAULT_WEIGHT, Space, warn_of_sections
+from .storage import Data, Dataset
 from .timeline import Timeline, find_time_key, read_timeline, storable
 
 #: A dense coupling of this many entries takes 4 GB.
@@ -141,8 +142,10 @@ def check_size(timeline: Timeline, counts: Sequence[int], remedy: str, steps: Se
                 )
 
 
-def read_course(adata: AnnData, request: Request, earlier: Mapping[str, Any] | None = None) -> Course:
+def read_course(adata: Data, request: Request, earlier: Mapping[str, Any] | None = None) -> Course:
     """Read a course. What the user leaves open comes from the `earlier` step's record, or is looked for."""
+    adata = Dataset.of(adata)
+    embedding_is_open = request.use_rep is None and (earlier is None or earlier.get("automatic"))
     if earlier is not None:
         request = _completed(adata, request, earlier)
     weight = arguments.within("spatial_weight", request.spatial_weight, 0, 1)
@@ -155,6 +158,10 @@ def read_course(adata: AnnData, request: Request, earlier: Mapping[str, Any] | N
     allowed = None if request.allowed is None else read_allowed(request.allowed, types)
     # Last, since it may mean a PCA: cheap refusals come first.
     embedding = read_embedding(adata, timeline, request.use_rep, request.rep_weights, n_pcs)
+    if embedding_is_open:
+        warn_if_corrected(adata, embedding.keys[0])
+    if space is not None and weight > 0:
+        warn_of_sections(adata, timeline, space)
     order_matters = request.time_points is not None or embedding.per_pair
     params = {
         "time_key": time_key,
@@ -177,7 +184,7 @@ def read_course(adata: AnnData, request: Request, earlier: Mapping[str, Any] | N
     )
 
 
-def read_times(adata: AnnData, request: Request, earlier: Mapping[str, Any] | None = None) -> tuple[str, Timeline]:
+def read_times(adata: Data, request: Request, earlier: Mapping[str, Any] | None = None) -> tuple[str, Timeline]:
     """Read only the time column and the time points of a course."""
     if earlier is not None:
         request = _completed(adata, request, earlier)
@@ -185,7 +192,7 @@ def read_times(adata: AnnData, request: Request, earlier: Mapping[str, Any] | No
     return time_key, read_timeline(adata, time_key, request.time_points)
 
 
-def _completed(adata: AnnData, request: Request, earlier: Mapping[str, Any]) -> Request:
+def _completed(adata: Data, request: Request, earlier: Mapping[str, Any]) -> Request:
     """Fill what a request leaves open from an earlier step's record."""
     for name in ("time_key", "groupby"):
         if getattr(request, name) is None and obs.has_column(adata, earlier[name]):

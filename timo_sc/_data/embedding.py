@@ -3,27 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
-from anndata import AnnData
 
 from timo_sc._core.arrays import Floats, Ints
 from timo_sc._core.spread import total_variance
 
 from . import arguments
-from .components import DEFAULT_KEY, principal_components, stored_components
+from .components import components
 from .coordinates import Coordinates
 from .messages import InputError, NotFoundError, listing, note
-from .storage import find_array, in_memory, is_stored
+from .storage import Data, Dataset, in_memory, is_stored
 from .time_order import locate
 from .timeline import Timeline
 
 Representation: TypeAlias = str | Sequence[str] | Mapping[tuple[Any, Any], str | Sequence[str]] | None
-
-_N_COMPONENTS = 30
 
 
 @dataclass(frozen=True)
@@ -57,7 +54,7 @@ class Choice:
         weights = None if params["rep_weights"] is None else list(map(float, params["rep_weights"]))
         return cls([tuple(keys) for keys in params["rep_keys"]], weights, params["n_pcs"], bool(params["per_pair"]))
 
-    def absent(self, adata: AnnData) -> list[str]:
+    def absent(self, adata: Data) -> list[str]:
         """List the embeddings that are not there."""
         return [key for keys in dict.fromkeys(self.keys) for key in keys if not is_stored(adata, key)]
 
@@ -68,8 +65,9 @@ class Embedding:
     Several modalities are joined, each scaled to a total variance equal to its weight.
     """
 
-    def __init__(self, adata: AnnData, timeline: Timeline, choice: Choice, computed: Floats | None = None) -> None:
-        self.choice, self.computed, self.per_pair = choice, computed, choice.per_pair
+    def __init__(self, adata: Data, timeline: Timeline, choice: Choice) -> None:
+        data = Dataset.of(adata)
+        self.choice, self.computed, self.per_pair = choice, data.computed, choice.per_pair
         #: The name of each pair's space.
         self.keys = ["+".join(keys) for keys in choice.keys]
         self._cells = timeline.cells
@@ -77,8 +75,7 @@ class Embedding:
         for key in dict.fromkeys(key for keys in choice.keys for key in keys):
             times = sorted({t for pair, keys in enumerate(choice.keys) if key in keys for t in (pair, pair + 1)})
             cells = np.concatenate([self._cells[time] for time in times], dtype=np.int32)
-            array, row_of = find_array(adata, key, "use_rep") if computed is None else (computed, None)
-            table = self._tables[key] = Coordinates(array, row_of, key, cells, "use_rep")
+            table = self._tables[key] = Coordinates(data, key, cells, "use_rep")
             if choice.n_pcs is not None and choice.n_pcs > table.n_dims:
                 raise InputError(
                     f"`n_pcs={choice.n_pcs}`, but the embedding {key!r} has only {table.n_dims} dimensions. Lower it."
@@ -121,30 +118,26 @@ class Embedding:
 
 
 def read_embedding(
-    adata: AnnData, timeline: Timeline, use_rep: Representation, rep_weights: Any, n_pcs: int | None
+    data: Dataset, timeline: Timeline, use_rep: Representation, rep_weights: Any, n_pcs: int | None
 ) -> Embedding:
-    """Resolve `use_rep`, computing principal components if there is nothing else."""
-    n_pairs = len(timeline.labels) - 1
-    compute = use_rep is None and stored_components(adata) is None
-    if use_rep is None:
-        use_rep = stored_components(adata) or DEFAULT_KEY
+    """Resolve `use_rep`. None, or the bare name of a modality, stands for principal components."""
     if isinstance(use_rep, Mapping):
-        keys = _pair_keys(timeline, use_rep, "Give one for every consecutive pair.")
-        per_pair = True
+        given, per_pair = _pair_keys(timeline, use_rep, "Give one for every consecutive pair."), True
+        weights = _weights(rep_weights, given[0])
     else:
-        shared = _modalities(use_rep)
-        columns = [_components_by_pair(adata, timeline, key) for key in shared]
-        keys = [
+        shared = _modalities(components(data, None, n_pcs) if use_rep is None else use_rep)
+        columns = [_components_by_pair(data, timeline, key) for key in shared]
+        given = [
             tuple(key if own is None else own[pair] for key, own in zip(shared, columns, strict=True))
-            for pair in range(n_pairs)
+            for pair in range(len(timeline.labels) - 1)
         ]
-        per_pair = any(own is not None for own in columns)
-    choice = Choice(keys, _weights(rep_weights, keys[0]), n_pcs, per_pair)
-    if compute:
-        components = principal_components(adata, n_pcs or _N_COMPONENTS)
-        return Embedding(adata, timeline, replace(choice, n_pcs=None), components)
-    note(f"using the embedding {listing(dict.fromkeys(key for own in keys for key in own))}")
-    return Embedding(adata, timeline, choice)
+        weights, per_pair = _weights(rep_weights, shared), any(own is not None for own in columns)
+    named = dict.fromkeys(key for own in given for key in own)
+    found = {key: components(data, key, n_pcs) if key in data.modalities else key for key in named}
+    note(f"using the embedding {listing(found.values())}")
+    n_pcs = None if data.computed.keys() >= set(found.values()) else n_pcs  # few genes give fewer components
+    keys = [_modalities([found[key] for key in own]) for own in given]
+    return Embedding(data, timeline, Choice(keys, weights, n_pcs, per_pair))
 
 
 def _modalities(value: Any) -> tuple[str, ...]:
@@ -173,10 +166,10 @@ def _weights(rep_weights: Any, keys: tuple[str, ...]) -> list[float] | None:
     return None if len(keys) == 1 else [weight / sum(weights) for weight in weights]
 
 
-def _components_by_pair(adata: AnnData, timeline: Timeline, key: str) -> list[str] | None:
+def _components_by_pair(data: Dataset, timeline: Timeline, key: str) -> list[str] | None:
     """Give each pair's key if `key` names what `pp.pair_pca` computed."""
-    entry = adata.uns.get(key)
-    if is_stored(adata, key) or not isinstance(entry, Mapping) or "pair_keys" not in entry:
+    entry = data.uns.get(key)
+    if is_stored(data, key) or not isinstance(entry, Mapping) or "pair_keys" not in entry:
         return None
     times, keys = (np.asarray(in_memory(entry[name])).tolist() for name in ("time_points", "pair_keys"))
     by_pair = dict(zip(pairwise(times), keys, strict=True))

@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from anndata import AnnData
 from scipy import sparse
 
 from timo_sc._core.arrays import Floats, Ints, indicator
@@ -16,32 +15,29 @@ from timo_sc._core.statistics.shuffling import Histograms
 from . import arguments
 from .genes import Genes
 from .messages import InputError, NotFoundError, listing, warn
-from .storage import in_memory, in_modality, matrix_of, modalities
+from .storage import Data, Dataset, in_memory, matrix_of
 
-_ENTRIES_AT_ONCE = 20_000_000
+_ENTRIES_AT_ONCE = 20_000_000  # about 20 MB of a matrix that is a tenth full
 _SLICES_PER_READ = 2  # a matrix stored by gene must be read whole for any rows, so more are kept at a time
 _LARGEST_LOGGED = 30  # log2 of a million is 20
 
 
-def has_expression(adata: AnnData, layer: str | None) -> bool:
+def has_expression(adata: Data, layer: str | None) -> bool:
     """Tell whether there is anything to read. A layer that was asked for counts, and is checked on reading."""
-    return layer is not None or any(matrix_of(part) is not None for part in (adata, *modalities(adata).values()))
+    data = Dataset.of(adata)
+    return layer is not None or any(matrix_of(part) is not None for part in (data.source, *data.modalities.values()))
 
 
 class Expression:
-    """`X`, a layer or `.raw`; dense or sparse; in memory or on disk; of an AnnData or of one modality of a MuData."""
+    """`X`, a layer or `.raw`; dense or sparse; in memory or on disk."""
 
     def __init__(
-        self, adata: AnnData, layer: str | None, use_raw: bool | None = False, gene_symbols: str | None = None
+        self, adata: Data, layer: str | None, use_raw: bool | None = False, gene_symbols: str | None = None
     ) -> None:
-        self._owner, self._path = adata, "adata"
-        self._row_of: Ints | None = None
-        if modalities(adata):
-            name, layer = _modality(adata, layer)
-            found = in_modality(adata, f"{name}:")
-            assert found is not None
-            self._owner, _, self._row_of = found
-            self._path = f"adata[{name!r}]"
+        data = Dataset.of(adata)
+        modality, layer = data.gene_modality(layer)
+        self._owner, self._row_of = data.part(modality), data.rows(modality)
+        self._path = f"adata[{modality!r}]" if modality else "adata"
         if use_raw is None:  # scanpy's "if there is one"
             use_raw = layer is None and self._owner.raw is not None
         use_raw = arguments.switch("use_raw", use_raw)
@@ -55,18 +51,20 @@ class Expression:
         _, _, block = next(self.blocks(cells[:500], self.genes.find(None)))
         return sparse.csr_array(block, dtype=float)
 
-    def warn_if_unlogged(self, sample: sparse.csr_array, consequence: str) -> None:
-        """Warn if a `sample` seems to hold counts, raw or scaled."""
+    def warn_if_unlogged(self, sample: sparse.csr_array, consequence: str) -> bool:
+        """Warn if a `sample` seems to hold counts, raw or scaled, and tell whether it does."""
         values, totals = sample.data, sample.sum(axis=1)
         if not len(values) or values.min() < 0 or values.max() <= 1:
-            return
+            return False
         totals = totals[totals > 0]
         scaled_to_one_total = len(totals) > 2 and totals.std() < 1e-4 * totals.mean()
-        if scaled_to_one_total or values.max() > _LARGEST_LOGGED or np.array_equal(values, np.round(values)):
+        unlogged = scaled_to_one_total or values.max() > _LARGEST_LOGGED or np.array_equal(values, np.round(values))
+        if unlogged:
             warn(
                 f"{self._name} looks like raw counts, or counts that are not logged. It should be normalised and "
                 f"logged first (`scanpy.pp.normalize_total`, `scanpy.pp.log1p`), or {consequence}."
             )
+        return bool(unlogged)
 
     def mean(self, cells: Ints, genes: Ints) -> Floats:
         """Average genes over some cells."""
@@ -153,7 +151,7 @@ class Expression:
         if n_lacking := np.count_nonzero(rows < 0):
             raise InputError(
                 f"{n_lacking} cells lack the modality `{self._path}`, so they have no expression. Keep only the cells "
-                "that have every modality (`muon.pp.intersect_obs`), or name another, as in `layer='rna:X'`."
+                "that have every modality (`muon.pp.intersect_obs`), and run `tm.tl.timo` on those."
             )
         order = np.argsort(rows, kind="stable")
         return cells[order], rows[order]
@@ -172,30 +170,7 @@ class Expression:
                 raise NotFoundError(f"`layer={layer!r}` is not in `{self._path}.layers`, which has {listing(layers)}.")
             return self._owner.layers[layer], f"layers[{layer!r}]"
         if (matrix := matrix_of(self._owner)) is None:
-            raw = "" if self._owner.raw is None else " or `use_raw=True`"
-            raise InputError(
-                f"This needs gene expression, but there is no `{self._path}.X`. "
-                f"Add it, or pass a `layer` ({listing(layers)}){raw}."
-            )
+            others = [f", or pass `layer={name!r}`" for name in layers[:1]]
+            others += [] if self._owner.raw is None else [", or pass `use_raw=True`"]
+            raise InputError(f"This needs gene expression, but there is no `{self._path}.X`. Add it{''.join(others)}.")
         return matrix, f"`{self._path}.X`"
-
-
-def _modality(adata: AnnData, layer: str | None) -> tuple[str, str | None]:
-    """Choose the modality of a MuData that holds the genes, and the layer there. `rna:X` names its `X`."""
-    parts = modalities(adata)
-    name, colon, inner = str(layer).partition(":")
-    if colon and name in parts:
-        return name, None if inner in ("", "X") and inner not in parts[name].layers else inner
-    candidates = [name for name in parts if name.casefold() == "rna"]
-    if not candidates:
-        candidates = [
-            name
-            for name, part in parts.items()
-            if (matrix_of(part) is not None if layer is None else layer in list(part.layers))
-        ]
-    if len(candidates) != 1:
-        raise InputError(
-            f"Cannot tell which of the modalities {listing(parts)} holds the gene expression. "
-            f"Name one, as in `layer='{(candidates or list(parts))[0]}:{layer or 'X'}'`."
-        )
-    return candidates[0], layer

@@ -2,22 +2,20 @@
 
 from __future__ import annotations
 
-import sys
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from anndata import AnnData
 from natsort import natsorted
 
 from timo_sc._core.arrays import Floats, Ints
 
 from .messages import InputError, NotFoundError, listing
-from .storage import in_memory, in_modality, modalities
+from .storage import Data, Dataset
 
 MISSING = "unlabelled"
-MAX_TYPES = 2_000
+MAX_TYPES = 2_000  # tables of types × types grow with its square, and more is likely a column of cell names
 
 
 @dataclass(frozen=True)
@@ -30,9 +28,12 @@ class Labels:
     has_missing: bool
 
     def find(self, name: object) -> int:
-        """Look a label up, as it is or by its text."""
-        for same in (lambda known: known == name, lambda known: str(known) == str(name)):
-            if matches := [code for code, known in enumerate(self.names) if np.all(same(known))]:
+        """Look a label up as it prints, or else by its value."""
+        for same in (
+            lambda known: str(known) == str(name),
+            lambda known: type_text(known) == type_text(name) or np.all(known == name),
+        ):
+            if matches := [code for code, known in enumerate(self.names) if same(known)]:
                 return matches[0]
         raise NotFoundError(f"{name!r} is not in obs[{self.key!r}]. Choose from {listing(self.names, 100)}.")
 
@@ -41,47 +42,37 @@ class Labels:
         return np.flatnonzero(np.bincount(self.codes[cells], minlength=len(self.names)))
 
 
-def is_annotated(adata: object) -> bool:
-    """Tell whether this is an AnnData or a MuData."""
-    mudata = sys.modules.get("mudata")  # whoever has a MuData has imported it
-    return isinstance(adata, AnnData) or (mudata is not None and isinstance(adata, mudata.MuData))
+def type_text(name: object) -> str:
+    """Give the text that labels are compared by. A missing value in a column turns its integers into floats."""
+    if isinstance(name, bytes):
+        return name.decode(errors="replace")
+    return str(name).removesuffix(".0") if isinstance(name, float | np.floating) else str(name)
 
 
 def require_anndata(adata: object) -> None:
     """Refuse anything but an AnnData or a MuData."""
-    if not is_annotated(adata):
-        raise TypeError(
-            f"`adata` must be an AnnData or a MuData, not {type(adata).__name__}. Load one with `scanpy.read_h5ad`."
-        )
+    Dataset.of(adata)
 
 
-def column_names(adata: AnnData) -> list[Any]:
-    """List the columns of `obs`, and those of a MuData's modalities as `rna:cell_type`."""
-    inner = [f"{name}:{key}" for name, modality in modalities(adata).items() for key in modality.obs.columns]
-    return list(dict.fromkeys([*adata.obs.columns, *inner]))
+def column_names(adata: Data) -> list[Any]:
+    """List the columns of `obs`."""
+    return list(Dataset.of(adata).columns)
 
 
-def has_column(adata: AnnData, key: object) -> bool:
+def has_column(adata: Data, key: object) -> bool:
     """Tell whether `obs` has this column."""
-    return isinstance(key, str) and key in column_names(adata)
+    return isinstance(key, str) and key in Dataset.of(adata).columns
 
 
-def column(adata: AnnData, key: str, argument: str) -> pd.Series:
+def column(adata: Data, key: str, argument: str) -> pd.Series:
     """Load one column, indexed by position."""
-    if not has_column(adata, key):
-        raise NotFoundError(
-            f"`{argument}={key!r}` is not a column of `adata.obs`, which has {listing(column_names(adata))}."
-        )
-    if (found := in_modality(adata, key)) and has_column(*found[:2]):
-        modality, inner, rows = found
-        return column(modality, inner, argument).reindex(rows).reset_index(drop=True)
-    values = (adata.obs if isinstance(adata.obs, pd.DataFrame) else in_memory(adata.obs[[key]]))[key]
-    if values.ndim != 1:
-        raise InputError(f"`adata.obs` has several columns named {key!r}. Rename or drop all but one.")
-    return values.reset_index(drop=True)
+    data = Dataset.of(adata)
+    if not has_column(data, key):
+        raise NotFoundError(f"`{argument}={key!r}` is not a column of `adata.obs`, which has {listing(data.columns)}.")
+    return data.column(key)
 
 
-def numbers(adata: AnnData, key: str, argument: str) -> Floats:
+def numbers(adata: Data, key: str, argument: str) -> Floats:
     """Load a numeric column, with NaN for missing values."""
     values = column(adata, key, argument)
     try:
@@ -102,15 +93,22 @@ def factorize(values: pd.Series) -> tuple[Ints, list[Any]]:
             natsorted(range(len(uniques)), key=[*map(str, uniques)].__getitem__) if textual else uniques.argsort()
         )
     order = order.astype(int)
-    recode = np.full(len(uniques) + 1, -1, np.int32)
-    recode[order] = np.arange(len(order))
-    uniques = uniques[order]
+    codes, uniques = recoded(codes, order, len(uniques)), uniques[order]
     if uniques.dtype.kind == "f" and uniques.dtype.itemsize < 8:  # so that float32 7.1 stays 7.1
-        return recode[codes], [float(str(value)) for value in uniques.to_numpy(np.float32)]
-    return recode[codes], [value.item() if isinstance(value, np.generic) else value for value in uniques]
+        return codes, [float(str(value)) for value in uniques.to_numpy(np.float32)]
+    return codes, [value.item() if isinstance(value, np.generic) else value for value in uniques.tolist()]
 
 
-def labels(adata: AnnData, key: str, argument: str) -> Labels:
+def recoded(codes: Ints, kept: Ints, n_codes: int) -> Ints:
+    """Renumber the `kept` codes in their order. All others become -1."""
+    if np.array_equal(kept, np.arange(n_codes)):
+        return codes.astype(np.int32)
+    recode = np.full(n_codes + 1, -1, np.int32)
+    recode[kept] = np.arange(len(kept))
+    return recode.take(codes)
+
+
+def labels(adata: Data, key: str, argument: str) -> Labels:
     """Load any labelling."""
     return as_labels(column(adata, key, argument), key)
 
@@ -127,7 +125,7 @@ def as_labels(values: pd.Series, key: str) -> Labels:
     return Labels(key, codes, pd.Index(names, tupleize_cols=False), has_missing)
 
 
-def types(adata: AnnData, key: str) -> Labels:
+def types(adata: Data, key: str) -> Labels:
     """Load cell types."""
     found = labels(adata, key, "groupby")
     if len(found.names) > MAX_TYPES:

@@ -7,18 +7,17 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from anndata import AnnData
 
 from timo_sc._core.arrays import Floats
 
 from . import obs
 from .messages import InputError, listing, warn
-from .storage import in_memory
+from .storage import Data, in_memory
 from .time_order import locate
 from .timeline import Timeline
 
 
-def read_prior(adata: AnnData, timeline: Timeline, key: str) -> list[Floats]:
+def read_prior(adata: Data, timeline: Timeline, key: str) -> list[Floats]:
     """Read the factor of each cell of each time point but the last."""
     values = obs.numbers(adata, key, "prior_growth")
     prior = [values[cells] for cells in timeline.cells[:-1]]
@@ -33,14 +32,14 @@ def read_prior(adata: AnnData, timeline: Timeline, key: str) -> list[Floats]:
     return prior
 
 
-def recorded_prior(adata: AnnData, key: str) -> Mapping[str, Any] | None:
+def recorded_prior(adata: Data, key: str) -> Mapping[str, Any] | None:
     """Give the parameters with which `pp.growth_prior` wrote a column, if it did."""
     entry = adata.uns.get(key)
     params = entry.get("params") if isinstance(entry, Mapping) and "format_version" in entry else None
     return params if isinstance(params, Mapping) and "days" in params else None
 
 
-def _warn_of_other_intervals(adata: AnnData, timeline: Timeline, key: str) -> None:
+def _warn_of_other_intervals(adata: Data, timeline: Timeline, key: str) -> None:
     if (params := recorded_prior(adata, key)) is None:
         return
     times = np.asarray(in_memory(params["time_points"])).tolist()

@@ -6,28 +6,23 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from anndata import AnnData
 
 from timo_sc._core.arrays import Ints, members
 
 from . import obs
 from .messages import InputError, listing
+from .storage import Data
 from .time_order import locate
 from .timeline import time_codes
 
 
-def present_codes(codes: Ints, cells: list[Ints]) -> list[int | None]:
-    """Give the time code that each set of cells has now: None if they are gone, have none, or disagree."""
-    own = [codes[rows] for rows in cells]
-    return [int(now[0]) if len(now) and now[0] >= 0 and (now == now[0]).all() else None for now in own]
-
-
-def recorded_times(adata: AnnData, record: Mapping[str, Any], *, strict: bool) -> list[Any]:
+def recorded_times(adata: Data, record: Mapping[str, Any], *, strict: bool) -> list[Any]:
     """Give the present label of each time point that some metacells were built for, or None if it is gone."""
     recorded, key = record["time_points"], record["time_key"]
     codes, labels = time_codes(obs.column(adata, key, "time_key"))
     cells = _cells_by_name(adata, record["metacell_key"], recorded)
-    found = present_codes(codes, cells)
+    own = [codes[rows] for rows in cells]
+    found = [int(now[0]) if len(now) and now[0] >= 0 and (now == now[0]).all() else None for now in own]
     followed = [code is not None for code, rows in zip(found, cells, strict=True) if len(rows)]
     if not followed or not all(followed):  # the cells do not tell, so the labels have to
         found = [locate(label, labels) for label in recorded]
@@ -40,7 +35,7 @@ def recorded_times(adata: AnnData, record: Mapping[str, Any], *, strict: bool) -
     return [None if code is None else labels[code] for code in found]
 
 
-def _cells_by_name(adata: AnnData, metacell_key: str | None, times: list[Any]) -> list[Ints]:
+def _cells_by_name(adata: Data, metacell_key: str | None, times: list[Any]) -> list[Ints]:
     """List the cells of each time point by their metacells' names, which are `<time>_<number>` if they are ours."""
     if metacell_key is None or not obs.has_column(adata, metacell_key):
         return [np.empty(0, int) for _ in times]

@@ -19,7 +19,8 @@ from . import time_grammar
 from .messages import listing
 from .time_grammar import DAY, MINUTE, MINUTE_OR_MONTH, MONTH, SECOND, UNITS, WEEK, WORD, Period, normalised
 
-_LAST_MOUSE_DAY = 21
+_LAST_MOUSE_DAY = 21  # a mouse is born by then
+_ORDINAL = re.compile(r"(?:(?<=1)st|(?<=2)nd|(?<=3)rd|(?<=[0-9])th)(?![^\W_])")
 _FIRST_NUMBER = re.compile(r"(?P<before>[^0-9]*)(?P<whole>[0-9]+)(?:\.(?P<decimals>[0-9]+))?")
 _FILE_NAME_DAY = re.compile(r"^(e ?[0-9]+)([_p])([0-9]+)")
 _WHOLE_EMBRYONIC_DAY = re.compile(r"(?P<before>(?:[^0-9]*[ _-])?e[ _]?)(?P<digits>[0-9]{1,4})(?P<after>[^0-9]*)")
@@ -42,7 +43,10 @@ class Reading:
 
 def read(labels: list[str]) -> Reading:
     """Read all labels on one scale: their own unit if they share one, or else days."""
-    texts = [re.sub(r"(?<=[0-9]),(?=[0-9]{3}\.[0-9])", "", normalised(label)) for label in labels]
+    texts = [normalised(label) for label in labels]
+    if not any(re.search(r"[02-9]st\b", text) for text in texts):  # 21st beside 22st counts stages
+        texts = [_ORDINAL.sub("", text) for text in texts]
+    texts = [re.sub(r"(?<=[0-9]),(?=[0-9]{3}\.[0-9])", "", text) for text in texts]
     reading = _read_all(labels, [re.sub(r"(?<=[0-9]),(?=[0-9])", ".", text) for text in texts])
     thousands = [re.sub(r"(?<![0-9])([1-9][0-9]{0,2}),([0-9]{3})(?![0-9])", r"\1\2", text) for text in texts]
     if thousands != texts and not any(re.search(r"[0-9],[0-9]", text) for text in thousands):
@@ -88,10 +92,16 @@ def _settle_hyphens(texts: list[str], doubts: list[str]) -> list[str]:
     elif after_initial:
         joins, certain = not others, bool(others)
     else:
-        joins, certain = set(others) <= {"0"}, not others
+        joins, certain = set(others) <= {"0"}, not others and not any(map(_counts_time, marked))
     if not certain:
         doubts.append("the hyphen may or may not be a minus sign")
     return [re.sub(rf"^([^0-9]*{WORD})-(?=[0-9])", r"\1 ", text) for text in texts] if joins else texts
+
+
+def _counts_time(marked: re.Match[str]) -> bool:
+    """Tell whether the word before a hyphen is one that can be counted back: `week-4` can, and `stage-4` cannot."""
+    period = time_grammar.read(f"{marked[1]} 1")
+    return period is not None and period.phase is None and not period.counts_stages
 
 
 def _settle_leading_points(texts: list[str], doubts: list[str]) -> list[str]:

@@ -10,13 +10,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-from anndata import AnnData
 
 from timo_sc._core.arrays import Floats, Ints, members
 
 from . import obs, time_grammar, time_order
 from .messages import InputError, NotFoundError, listing, note, warn
-from .storage import in_modality
+from .storage import Data, Dataset
 from .time_grammar import Period, normalised
 from .time_order import in_time_order, locate
 from .time_reading import UnorderedError
@@ -107,13 +106,12 @@ class Timeline:
         return next((period.unit for period in self._durations if period.unit), 0)
 
 
-def find_time_key(adata: AnnData) -> str:
+def find_time_key(adata: Data) -> str:
     """Find the one column with a usual name for time. A MuData's own columns come before its modalities'."""
-    columns = [name for name in obs.column_names(adata) if isinstance(name, str)]
-    inner_names = {name: found[1] for name in columns if (found := in_modality(adata, name))}
-    usual = [name for name in columns if _is_usual(inner_names.get(name, name))]
-    usual = [name for name in usual if name not in inner_names] or usual
-    if len({inner_names.get(name, name) for name in usual}) == 1:
+    columns = {name: place for name, place in Dataset.of(adata).columns.items() if isinstance(name, str)}
+    usual = [name for name, (_, inner) in columns.items() if _is_usual(str(inner))]
+    usual = [name for name in usual if not columns[name][0]] or usual
+    if len({columns[name][1] for name in usual}) == 1:
         note(f"using obs[{usual[0]!r}] as time")
         return usual[0]
     candidates = usual or [name for name in columns if _TIME_LIKE.search(name.casefold())] or columns
@@ -126,12 +124,10 @@ def time_codes(values: pd.Series) -> tuple[Ints, list[Any]]:
     """Split a time column into codes and labels. A label that stands for a missing value gets code -1."""
     codes, labels = obs.factorize(values)
     kept = [i for i, label in enumerate(labels) if not _is_missing(label)]
-    recode = np.full(len(labels) + 1, -1, np.int32)
-    recode[kept] = np.arange(len(kept))
-    return recode[codes], [labels[i] for i in kept]
+    return obs.recoded(codes, np.array(kept, int), len(labels)), [labels[i] for i in kept]
 
 
-def read_timeline(adata: AnnData, key: str, time_points: Sequence[Any] | None) -> Timeline:
+def read_timeline(adata: Data, key: str, time_points: Sequence[Any] | None) -> Timeline:
     """Order the time points of a column, or take those that the user lists."""
     values = obs.column(adata, key, "time_key")
     codes, labels = time_codes(values)

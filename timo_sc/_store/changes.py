@@ -6,22 +6,21 @@ import copy as copying
 import re
 from collections.abc import Iterable, Mapping
 from contextlib import nullcontext
-from typing import Any, Literal
+from typing import Any
 
 import pandas as pd
 from anndata import AnnData, read_h5ad
 
 from timo_sc._core.arrays import Floats, Ints
 from timo_sc._data import arguments, obs
-from timo_sc._data.components import DEFAULT_KEY
 from timo_sc._data.messages import InputError
-from timo_sc._data.storage import in_memory, modalities
+from timo_sc._data.storage import Dataset, in_memory
 
 from . import layout
 from .layout import FORMAT_VERSION, Record, growth_column, index_column, is_ours, metacell_params, plain, texts
 from .result import Result
 
-_MANY_COLUMNS = 20
+_MANY_COLUMNS = 20  # added one by one, more would leave pandas slow
 _MAPPINGS = ("layers", "obsm", "varm", "obsp", "varp")
 
 
@@ -29,19 +28,20 @@ class Changes:
     """Everything that a function adds to an AnnData, gathered and then written at once."""
 
     def __init__(self, adata: AnnData, *, copy: bool) -> None:
-        obs.require_anndata(adata)
+        is_mudata = bool(Dataset(adata).modalities)
         if adata.isbacked and adata.is_view and not copy:
             raise InputError(
                 "Results cannot be added to a view of a backed AnnData. Pass `copy=True` to get them in a copy "
                 "without `X`, or select time points with `time_points=` instead of slicing."
             )
-        if modalities(adata) and adata.is_view and not copy:
+        if is_mudata and adata.is_view and not copy:
             raise InputError("Results cannot be added to a view of a MuData. Call its `.copy()`, or pass `copy=True`.")
         self._adata, self._copy = adata, copy
         self._obs: dict[str, Any] = {}
         self._dropped: set[str] = set()
         self._uns: dict[str, Any] = {}
         self._obsm: dict[str, Any] = {}
+        self._components: dict[str, Floats] = {}
         self._table: pd.DataFrame | None = None
 
     def obs(self, name: str, values: Any) -> None:
@@ -56,10 +56,9 @@ class Changes:
         """Add an entry of its own."""
         self._uns[name] = dict(entry)
 
-    def components(self, values: Floats | None) -> None:
-        """Keep principal components, if any had to be computed."""
-        if values is not None:
-            self._obsm[DEFAULT_KEY] = values
+    def components(self, computed: Mapping[str, Floats]) -> None:
+        """Keep the principal components that had to be computed, each in its modality."""
+        self._components.update(computed)
 
     def metacells(self, key: str, columns: Mapping[str, Any], params: dict[str, Any]) -> None:
         """Record the metacells that were built, in place of those last stored under this `key`."""
@@ -76,8 +75,8 @@ class Changes:
             derived = {name for names in plain(old.get("columns", {})).values() for name in names}
             if old["params"].get("spatial_key") is not None:
                 self._obsm[layout.spatial_field(key)] = None
-        elif obs.has_column(self._adata, index_column(key)):  # `anndata.concat` keeps the columns, but not their list
-            usual = re.compile(rf"{re.escape(key)}_(fate_.+|progeny|ancestors|descendants)")
+        elif is_left_over(self._adata, key):
+            usual = re.compile(rf"{re.escape(key)}_(fate_.+|progeny|ancestors|descendants|metacell|population)")
             derived = {name for name in self._adata.obs.columns if usual.fullmatch(str(name))}
         others = [self._adata.uns[name]["params"] for name in layout.solved_keys(self._adata) if name != key]
         self._dropped |= derived - {
@@ -94,11 +93,12 @@ class Changes:
     def columns(self, key: str, name: str, columns: Mapping[str, Any], table: pd.DataFrame | None = None) -> None:
         """Add per-cell results, and those of a `table`, in place of those last stored under this `name`."""
         registry = plain(self._entry(key).get("columns", {}))
+        names = [*columns, *([] if table is None else table.columns)]
+        check_columns(self._adata, key, name, names)
         self._dropped.update(registry.get(name, ()))
         self._obs.update(columns)
-        names = [*columns, *([] if table is None else table.columns)]
         self._entry(key)["columns"] = {**registry, name: texts(names)}
-        if table is not None and table.shape[1] > _MANY_COLUMNS:  # one by one they would leave pandas slow
+        if table is not None and table.shape[1] > _MANY_COLUMNS:
             self._table = table
         elif table is not None:
             self._obs.update({column: table[column].to_numpy() for column in table})
@@ -124,6 +124,9 @@ class Changes:
                 adata.obsm[name] = values
             elif name in adata.obsm:
                 del adata.obsm[name]
+        for name, values in self._components.items():
+            modality, _, inner = name.rpartition(":")
+            Dataset(adata).part(modality).obsm[inner] = values
         adata.uns.update(copying.deepcopy(self._uns) if self._copy else self._uns)
         return adata if self._copy else None
 
@@ -133,23 +136,51 @@ class Changes:
         return self._uns[key]
 
 
-def check_key(adata: AnnData, key: str, kind: Literal["metacells", "couplings"], inputs: Iterable[str | None]) -> None:
-    """Refuse a `key_added` that would overwrite an input, or something else's entry in `uns`."""
+def check_free(adata: AnnData, key: str, names: Iterable[str], field: str = "obs") -> None:
+    """Refuse a `key_added` under which something would be written over these fields of the user's."""
+    data = Dataset(adata)
+    present: Mapping[str, Any] = {"obs": data.columns, "obsm": data.arrays, "uns": data.uns}[field]
+    if taken := [name for name in names if name in present]:
+        raise InputError(
+            f"`key_added={key!r}` would overwrite {field}[{taken[0]!r}]. Choose another, or rename or delete that."
+        )
+
+
+def check_key(adata: AnnData, key: str, inputs: Iterable[str | None]) -> None:
+    """Refuse a key for couplings whose fields hold anything but earlier couplings."""
     arguments.field_name("key_added", key)
-    entry = adata.uns.get(key)
-    foreign = entry is not None and not (is_ours(entry) and ("couplings" in entry) == (kind == "couplings"))
-    if foreign or key in inputs:
-        raise InputError(f"`key_added={key!r}` would overwrite {'uns' if foreign else 'obs'}[{key!r}]. Choose another.")
+    columns = [growth_column(key), index_column(key)]
+    if key not in layout.solved_keys(adata):
+        check_free(adata, key, [key], "uns")
+        check_free(adata, key, [] if is_left_over(adata, key) else columns)
+    check_free(adata, key, [name for name in columns if name in inputs])
+
+
+def check_spatial_key(adata: AnnData, key: str, spatial_key: str) -> None:
+    """Refuse to write aligned positions over any but those of the couplings that they replace."""
+    earlier = key in layout.solved_keys(adata) and adata.uns[key]["params"].get("spatial_key") is not None
+    if spatial_key == layout.spatial_field(key) or not (earlier or is_left_over(adata, key)):
+        check_free(adata, key, [layout.spatial_field(key)], "obsm")
+
+
+def check_columns(adata: AnnData, key: str, step: str, names: Iterable[str]) -> None:
+    """Refuse to write a per-cell result over any column but those that this `step` has written."""
+    if not is_left_over(adata, key):
+        registries = [plain(adata.uns[solved].get("columns", {})) for solved in layout.solved_keys(adata)]
+        ours = {name for registry in registries for name in registry.get(step, ())}
+        check_free(adata, key, [name for name in names if name not in ours])
 
 
 def check_column(result: Result, name: str) -> None:
-    """Refuse to write a per-cell result over labels, or over a column that this result rests on."""
+    """Refuse a name for a followed population that is the user's, or a column that this result rests on."""
     arguments.field_name("key_added", name)
-    adata = result.adata
-    inputs = layout.input_columns(result.params)
-    holds_labels = obs.has_column(adata, name) and obs.column(adata, name, "key_added").dtype.kind != "f"
-    if holds_labels or name in (*inputs, growth_column(result.key)):
-        raise InputError(f"`key_added={name!r}` would overwrite obs[{name!r}]. Choose another.")
+    check_columns(result.adata, name, f"lineage {name}", [name])
+    check_free(result.adata, name, {name} & set(layout.input_columns(result.params)))
+
+
+def is_left_over(adata: AnnData, key: str) -> bool:
+    """Tell whether a result's columns are there without it, as `anndata.concat` leaves them."""
+    return key not in adata.uns and all(obs.has_column(adata, name(key)) for name in (growth_column, index_column))
 
 
 def _beside(first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:
@@ -160,7 +191,7 @@ def _beside(first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:
 
 def _copy_of(adata: AnnData) -> AnnData:
     """Copy an AnnData without loading a backed `X`: the copy opens the same file, or as a view's has no `X`."""
-    if modalities(adata):
+    if not isinstance(adata, AnnData):
         if adata.isbacked:
             raise InputError("A backed MuData cannot be copied without loading it. Leave `copy=True` out.")
         out = adata.copy()

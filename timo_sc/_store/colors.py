@@ -12,7 +12,7 @@ from anndata import AnnData
 from scanpy.plotting import palettes
 
 from timo_sc._data import obs
-from timo_sc._data.storage import in_memory
+from timo_sc._data.storage import Dataset, in_memory
 
 _MISSING = "#999999"
 _LUMA = (0.3, 0.59, 0.11)
@@ -33,7 +33,7 @@ def of_types(adata: AnnData, types: obs.Labels) -> dict[Any, str]:
     values = obs.column(adata, types.key, "groupby")
     names = list(types.names[: len(types.names) - types.has_missing])
     categories = list(values.cat.categories) if isinstance(values.dtype, pd.CategoricalDtype) else names
-    stored: Sequence[Any] = in_memory(adata.uns.get(f"{types.key}_colors", ()))
+    stored: Sequence[Any] = in_memory(Dataset.of(adata).uns.get(f"{types.key}_colors", ()))
     if isinstance(stored, dict):
         stored = [stored.get(name) for name in categories]
     usable = len(stored) >= len(categories) and all(map(mpl.colors.is_color_like, stored))

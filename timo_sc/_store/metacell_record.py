@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import re
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -12,8 +13,8 @@ import pandas as pd
 from anndata import AnnData
 
 from timo_sc._core.arrays import Ints, scrambled
+from timo_sc._data import arguments, obs
 from timo_sc._data import course as courses
-from timo_sc._data import obs
 from timo_sc._data.course import Course, Request, read_course
 from timo_sc._data.messages import NotFoundError, listing, note, warn
 from timo_sc._data.timeline import Timeline, time_codes
@@ -21,9 +22,32 @@ from timo_sc._metacells.builder import Recipe
 from timo_sc._metacells.grouping import Partition
 
 from . import layout
-from .changes import Changes
+from .changes import Changes, check_free
 
 DEFAULT_KEY = "metacell"
+
+
+def check_key(adata: AnnData, key: str, course: Course) -> None:
+    """Refuse a key for metacells whose fields hold anything but metacells of this package."""
+    arguments.field_name("key_added", key)
+    entry, populations = adata.uns.get(key), layout.population_column(key)
+    check_free(adata, key, {key, populations} & {course.params["time_key"]} | {key} & {course.params["groupby"]})
+    if not (layout.is_ours(entry) and {"couplings", "pair_keys"}.isdisjoint(entry) and "days" not in entry["params"]):
+        check_free(adata, key, [key], "uns")
+        check_free(adata, key, [] if has_our_names(adata, key, course) else [key])
+    if course.types is None and not _all_match(adata, populations, r"population \d+"):
+        check_free(adata, key, [populations])
+
+
+def has_our_names(adata: AnnData, key: str, course: Course, earlier_times: Iterable[str] = ()) -> bool:
+    """Tell whether the metacells of a column are all named `<time>_<number>`, as this package names them."""
+    times = [*earlier_times, *obs.labels(adata, course.params["time_key"], "time_key").names]
+    return _all_match(adata, key, rf"({'|'.join(re.escape(str(time)) for time in times)})_\d+")
+
+
+def _all_match(adata: AnnData, key: str, pattern: str) -> bool:
+    names = obs.factorize(obs.column(adata, key, "key_added"))[1] if obs.has_column(adata, key) else []
+    return bool(names) and all(map(re.compile(pattern).fullmatch, map(str, names)))
 
 
 def metacell_column(course: Course, partition: Partition) -> pd.Categorical:

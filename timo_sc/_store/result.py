@@ -16,7 +16,7 @@ from timo_sc._data.clones import has_clones
 from timo_sc._data.course import Course
 from timo_sc._data.embedding import Choice, Embedding
 from timo_sc._data.messages import InputError, warn
-from timo_sc._data.storage import is_stored
+from timo_sc._data.storage import Dataset, is_stored
 from timo_sc._metacells.builder import Recipe
 from timo_sc._model.fit import Fit
 from timo_sc._model.options import ModelOptions
@@ -31,27 +31,28 @@ class Result(Fit):
     """
 
     def __init__(self, adata: AnnData, key: str) -> None:
+        data = self.data = Dataset(adata)
         record = self._record = layout.read(adata, key)
         self.adata, self.key, self.params = adata, key, record.params
         #: The model's arguments as they were given.
         self.options = ModelOptions.recorded(self.params)
-        index = staleness.index(adata, record)
-        super().__init__(self.options.resolved(), staleness.timeline(adata, record, index), index, record.pairs)
-        self.names = staleness.metacell_names(adata, record, self)
+        index = staleness.index(data, record)
+        super().__init__(self.options.resolved(), staleness.timeline(data, record, index), index, record.pairs)
+        self.names = staleness.metacell_names(data, record, self)
         self.choice = Choice.recorded(self.params)
-        self.has_embedding = not self.choice.absent(adata)
+        self.has_embedding = not self.choice.absent(data)
         self._types: dict[str, obs.Labels] = {}
         self._check_inputs()
 
     @cached_property
     def embedding(self) -> Embedding:
         """The embedding that the couplings were solved in."""
-        return staleness.embedding(self.adata, self._record, self)
+        return staleness.embedding(self.data, self._record, self)
 
     @cached_property
     def clones(self) -> sparse.csr_array | None:
         """The clones that the fit was given."""
-        return None if self.params["clone_key"] is None else staleness.clones(self.adata, self._record, self)
+        return None if self.params["clone_key"] is None else staleness.clones(self.data, self._record, self)
 
     @property
     def evidence(self) -> Result:
@@ -61,7 +62,7 @@ class Result(Fit):
     @cached_property
     def course(self) -> Course:
         """All that the fit rests on, for the steps that solve again."""
-        adata, record, params = self.adata, self._record, self.params
+        adata, record, params = self.data, self._record, self.params
         if params["clone_key"] is not None and not self.model.correct_sisters:
             warn(
                 "This result takes a clone's early cells for its ancestors, as version 0.2.0 did, and so does this "
@@ -98,7 +99,7 @@ class Result(Fit):
         if built is not None:
             recipe = Recipe(seed=seed, **{name: built[name] for name in ("graining", "method", "resolution")})
             groupby = built["groupby"] if self.params["allowed"] is None else groupby
-        if groupby is not None and not obs.has_column(self.adata, groupby):
+        if groupby is not None and not obs.has_column(self.data, groupby):
             raise InputError(
                 f"New metacells must stay within the types of obs[{groupby!r}], which is gone. "
                 "Restore that column, or build the metacells and run `tm.tl.timo` again."
@@ -119,11 +120,11 @@ class Result(Fit):
         """Load the cell types that the user names, or else the default ones."""
         if groupby is None:
             groupby = self.default_groupby
-            if groupby is None or not obs.has_column(self.adata, groupby):
+            if groupby is None or not obs.has_column(self.data, groupby):
                 why = "No cell types are recorded" if groupby is None else f"The recorded obs[{groupby!r}] is gone"
                 raise InputError(f"{why}. Pass `groupby=`, a column of cell types or clusters.")
         if not isinstance(groupby, str) or groupby not in self._types:
-            self._types[groupby] = obs.types(self.adata, groupby)
+            self._types[groupby] = obs.types(self.data, groupby)
         return self._types[groupby]
 
     def recognise(self, fingerprint: dict[str, Any], labels: obs.Labels) -> Ints | None:
@@ -137,7 +138,7 @@ class Result(Fit):
         return pd.Index(self.timeline.labels, tupleize_cols=False)[np.asarray(positions, int)]
 
     def _check_inputs(self) -> None:
-        adata, record, params = self.adata, self._record, self.params
+        adata, record, params = self.data, self._record, self.params
         if self.has_embedding:
             staleness.check_centroids(adata, record, self)
         if "populations" in record.inputs and obs.has_column(adata, record.inputs["populations"]["key"]):

@@ -11,22 +11,24 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from anndata import AnnData
 from scipy import sparse
 
-from timo_sc._core.arrays import Floats, Ints, group_means, members
+from timo_sc._core.arrays import Floats, Ints, members
 from timo_sc._data import obs
 from timo_sc._data.clones import read_clones
+from timo_sc._data.coordinates import as_table, projected
 from timo_sc._data.embedding import Choice, Embedding
 from timo_sc._data.messages import InputError
-from timo_sc._data.renaming import present_codes
 from timo_sc._data.space import Space
+from timo_sc._data.storage import Dataset
 from timo_sc._data.time_order import contradicts
 from timo_sc._data.timeline import Timeline, storable, time_codes
 from timo_sc._model.fit import Fit, sizes_of
 
 from . import fingerprints, layout
 from .layout import Record
+
+_ROUNDING = 3e-7  # a few roundings of a float32, so that an embedding may be saved as one
 
 
 def stale(record: Record, why: str) -> InputError:
@@ -36,7 +38,7 @@ def stale(record: Record, why: str) -> InputError:
     )
 
 
-def index(adata: AnnData, record: Record) -> Ints:
+def index(adata: Dataset, record: Record) -> Ints:
     """Read each cell's metacell, numbered through the whole course; -1 for a cell left out."""
     name = layout.index_column(record.key)
     if not obs.has_column(adata, name):
@@ -44,22 +46,23 @@ def index(adata: AnnData, record: Record) -> Ints:
     found = obs.column(adata, name, "key").to_numpy()
     if found.dtype.kind != "i":  # joining objects can make it float, with missing values
         found = np.nan_to_num(obs.numbers(adata, name, "key"), nan=-1).astype(np.int32)
-    if not np.array_equal(np.bincount(found.clip(-1) + 1)[1:], np.concatenate(sizes_of(record.pairs))):
+    if found.min() < -1 or not np.array_equal(_by_metacell(found), np.concatenate(sizes_of(record.pairs))):
         raise stale(record, "cells were removed or added")
     return found
 
 
-def timeline(adata: AnnData, record: Record, index: Ints) -> Timeline:
+def timeline(adata: Dataset, record: Record, index: Ints) -> Timeline:
     """Give the cells of each time point, under the label that they have now."""
     counts = [len(sizes) for sizes in sizes_of(record.pairs)]
-    time_of = np.append(np.repeat(np.arange(len(counts), dtype=np.int16), counts), np.int16(-1))
-    cells, time_key = members(time_of[index], len(counts)), record.params["time_key"]
+    narrow = np.min_scalar_type(-len(counts))  # which sorts in linear time
+    time_of = np.append(np.repeat(np.arange(len(counts)), counts), -1).astype(narrow).take(index)
+    cells, time_key = members(time_of, len(counts)), record.params["time_key"]
     if not obs.has_column(adata, time_key):
         return Timeline(record.time_points, cells)
     values = obs.column(adata, time_key, "time_key")
     codes, labels = time_codes(values)
-    now = [code for code in present_codes(codes, cells) if code is not None]
-    if np.bincount(codes + 1)[np.add(now, 1, dtype=int, casting="unsafe")].tolist() != list(map(len, cells)):
+    now = [int(codes[own[0]]) for own in cells]
+    if min(now) < 0 or not np.array_equal(obs.recoded(codes, np.array(now), len(labels)), time_of):
         raise stale(record, f"cells have changed their time in obs[{time_key!r}]")
     ordered_by_categories = getattr(values.dtype, "ordered", False) and record.params["time_points"] is None
     if ordered_by_categories and sorted(now) != now:
@@ -70,7 +73,7 @@ def timeline(adata: AnnData, record: Record, index: Ints) -> Timeline:
     return Timeline(current, cells)
 
 
-def metacell_names(adata: AnnData, record: Record, fit: Fit) -> list[pd.Index]:
+def metacell_names(adata: Dataset, record: Record, fit: Fit) -> list[pd.Index]:
     """Give the names that the metacells of each time point have now."""
     key = record.params["metacell_key"]
     if key is None:
@@ -78,13 +81,17 @@ def metacell_names(adata: AnnData, record: Record, fit: Fit) -> list[pd.Index]:
     if not obs.has_column(adata, key):
         return [pd.Index(names) for names in record.metacell_names]
     labels = obs.labels(adata, key, "metacell_key")
-    found = [fit.counts(labels, time).indices for time in range(len(fit.sizes))]
-    if any(not len(own) == len(np.unique(own)) == len(sizes) for own, sizes in zip(found, fit.sizes, strict=True)):
+    ends = np.cumsum([len(sizes) for sizes in fit.sizes])
+    label_of = np.empty(ends[-1] + 1, np.int32)  # the last is for cells that are left out
+    label_of[fit.index] = labels.codes
+    found = np.split(label_of, ends)[:-1]
+    mixed = (label_of.take(fit.index) != labels.codes) & (fit.index >= 0)
+    if mixed.any() or any(len(np.unique(own)) < len(own) for own in found):
         raise stale(record, f"the metacells in obs[{key!r}] have changed")
     return [labels.names[own] for own in found]
 
 
-def embedding(adata: AnnData, record: Record, fit: Fit) -> Embedding:
+def embedding(adata: Dataset, record: Record, fit: Fit) -> Embedding:
     """Read the embedding that the couplings were solved in."""
     choice = Choice.recorded(record.params)
     if absent := choice.absent(adata):
@@ -95,18 +102,42 @@ def embedding(adata: AnnData, record: Record, fit: Fit) -> Embedding:
         raise stale(record, "the embedding has changed") from None
 
 
-def check_centroids(adata: AnnData, record: Record, fit: Fit) -> None:
-    """Compare the stored centroids with those of the embedding as it is now."""
-    now = embedding(adata, record, fit)
-    for i, pair in enumerate(fit.pairs):
-        for time, then in {i: pair.source_centroids, i + 1: pair.target_centroids}.items():
-            points = now.at(time, i)
-            means = group_means(points, fit.codes[time], len(then))
-            if means.shape != then.shape or np.abs(means - then).max() > 2e-7 * max(points.max(), -points.min()):
-                raise stale(record, f"the embedding {now.keys[i]!r} has changed")
+def check_centroids(adata: Dataset, record: Record, fit: Fit) -> None:
+    """Compare the stored centroids with those of the embedding as it is now, along one oblique direction.
+
+    That takes one pass over the embedding and no copy of it. A change would have to be made on purpose to escape.
+    """
+    choice, firsts = Choice.recorded(record.params), np.cumsum([0, *map(len, fit.sizes)])
+    directions, means, typical = {}, {}, {}
+    for key in {key for keys in choice.keys for key in keys}:
+        table = as_table(adata.array(key, "use_rep"))
+        if len(table.shape) != 2 or table.dtype.kind not in "fiub" or table.shape[1] < (choice.n_pcs or 1):
+            raise stale(record, f"the embedding {key!r} has changed")
+        directions[key] = np.random.default_rng(0).uniform(1, 2, choice.n_pcs or table.shape[1])  # no entry near 0
+        along = projected(table, directions[key])
+        means[key] = _by_metacell(fit.index, along) / np.concatenate(fit.sizes)
+        typical[key] = [np.median(np.abs(along[cells[:100]])) for cells in fit.timeline.cells]
+    for i, (pair, keys) in enumerate(zip(fit.pairs, choice.keys, strict=True)):
+        ends = np.cumsum([len(directions[key]) for key in keys])
+        if ends[-1] != pair.source_centroids.shape[1]:
+            raise stale(record, f"the embedding {'+'.join(keys)!r} has changed")
+        stored = np.split(np.vstack([pair.source_centroids, pair.target_centroids]), ends[:-1], axis=1)
+        for key, centroids in zip(keys, stored, strict=True):
+            terms = centroids * directions[key]
+            then, now, scale = terms.sum(axis=1), means[key][firsts[i] : firsts[i + 2]], 1.0
+            if len(keys) > 1 and np.isfinite(now).all() and now.any():  # each modality was scaled before joining
+                scale = abs(then @ now) / (now @ now)
+            size = max(np.linalg.norm(terms, axis=1).max(), scale * typical[key][i] / len(directions[key]) ** 0.5)
+            if not np.abs(scale * now - then).max() <= _ROUNDING * size < np.inf:
+                raise stale(record, f"the embedding {key!r} has changed")
 
 
-def populations(adata: AnnData, record: Record, fit: Fit) -> tuple[obs.Labels, Ints]:
+def _by_metacell(index: Ints, values: Floats | None = None) -> Floats:
+    """Count the cells of each metacell, or sum their values."""
+    return np.asarray(np.bincount(np.add(index, 1, dtype=np.intp), values)[1:])
+
+
+def populations(adata: Dataset, record: Record, fit: Fit) -> tuple[obs.Labels, Ints]:
     """Give the populations that the model used, and the present code of each one's recorded code."""
     then: dict[str, Any] = record.inputs["populations"]
     if not obs.has_column(adata, then["key"]):
@@ -117,7 +148,7 @@ def populations(adata: AnnData, record: Record, fit: Fit) -> tuple[obs.Labels, I
     return labels, codes
 
 
-def clones(adata: AnnData, record: Record, fit: Fit) -> sparse.csr_array:
+def clones(adata: Dataset, record: Record, fit: Fit) -> sparse.csr_array:
     """Read the cells × clones matrix."""
     key = record.params["clone_key"]
     try:
@@ -129,7 +160,7 @@ def clones(adata: AnnData, record: Record, fit: Fit) -> sparse.csr_array:
     return found
 
 
-def space(adata: AnnData, record: Record, fit: Fit) -> Space:
+def space(adata: Dataset, record: Record, fit: Fit) -> Space:
     """Read the positions of the cells."""
     key = record.params["spatial_key"]
     try:
@@ -142,7 +173,7 @@ def space(adata: AnnData, record: Record, fit: Fit) -> Space:
     return found
 
 
-def prior(adata: AnnData, record: Record, fit: Fit) -> list[Floats]:
+def prior(adata: Dataset, record: Record, fit: Fit) -> list[Floats]:
     """Read the growth prior of each cell of each time point but the last."""
     key = record.params["prior_growth"]
     if not obs.has_column(adata, key):

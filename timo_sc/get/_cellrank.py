@@ -11,10 +11,12 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
+from timo_sc._core.arrays import Ints
 from timo_sc._data import arguments, obs
 from timo_sc._data.course import MAX_ENTRIES
 from timo_sc._data.messages import InputError, NotFoundError, listing
-from timo_sc._data.storage import in_memory, matrix_of, obsm_keys
+from timo_sc._data.storage import Dataset, in_memory, matrix_of
+from timo_sc._store.layout import plain
 from timo_sc._store.result import Result
 
 from . import _walk
@@ -38,6 +40,8 @@ def cellrank_kernel(
 ) -> RealTimeKernel | PrecomputedKernel:
     """Hand the couplings to CellRank, as a kernel over the metacells or the cells. Needs the `cellrank` extra.
 
+    Under the robust model these are the diffuse couplings that :func:`timo_sc.tl.fates` follows.
+
     Parameters
     ----------
     adata
@@ -55,7 +59,7 @@ def cellrank_kernel(
         not at all. GPCCA can find terminal states only with `"similarity"`; with `"diagonal"`, every cell of the
         last time point must be set as terminal.
     layer
-        The layer to average over the metacells instead of `X`.
+        The layer to average over the metacells instead of `X`. For a MuData, `"other:X"` names another modality.
     groupby
         The obs column of cell types; by default the recorded one.
     key
@@ -69,9 +73,9 @@ def cellrank_kernel(
     with the time points numbered in `obs["timo_time_index"]`; in the order of the cells if each is a metacell.
     GPCCA takes `n_cells=30` rows for each state, more than a type may have metacells: lower it, or use cells.
 
-    For cells, a `PrecomputedKernel` over `adata`, or over a light copy if there is no `X`, which CellRank needs. Its
-    `plot_projection` draws each cell's mean move. That of a sum of kernels is CellRank's own, which sees only the
-    moves between neighbours.
+    For cells, a `PrecomputedKernel` over `adata`, or over a light copy if that is lazy or has no `X`. For a MuData
+    the copy is of the modality with the genes, in its order. The kernel's `plot_projection` draws each cell's mean
+    move. That of a sum of kernels is CellRank's own, which sees only the moves between neighbours.
 
     Examples
     --------
@@ -95,41 +99,76 @@ def cellrank_kernel(
             f"The last time point has {n_last:,} metacells, so moves among them would pass the limit of "
             "5e8 entries. Pass `self_transitions='diagonal'`, or build fewer metacells."
         )
-    final = _walk.final_moves(result.pairs[-1].target_centroids, self_transitions)
-    walk = _walk.over_metacells(result, _walk.steps(result, weighted=growth_weighted), final)
+    modality, cells = _modality(result, layer)
     if level == "metacell":
-        return _metacell_kernel(result, walk, aggregate(result, layer, "mean", groupby))
+        walk = _walk.over_metacells(result, weighted=growth_weighted, final=self_transitions)
+        return _metacell_kernel(result, walk, aggregate(result, layer, "mean", groupby), cells)
 
-    # Within a metacell the cells are lined up by type, so that a sample of them has the metacell's own mixture.
-    order = np.argsort(np.asarray(adata.obs_names), kind="stable")
-    if groupby is not None or obs.has_column(adata, result.default_groupby):
-        order = order[np.argsort(result.types(groupby).codes[order], kind="stable")]
-    moves = _walk.over_cells(result, walk, order, self_transitions)
+    # The cells are lined up by type, so that an even sample of them has the right mixture.
+    order = np.argsort(np.asarray(adata.obs_names)[cells], kind="stable")
+    if groupby is not None or obs.has_column(result.data, result.default_groupby):
+        order = order[np.argsort(result.types(groupby).codes[cells][order], kind="stable")]
+    walk = _walk.over_cells(
+        result, result.index[cells], np.argsort(order), weighted=growth_weighted, final=self_transitions
+    )
     with warnings.catch_warnings(action="ignore"):
         from cellrank.kernels import PrecomputedKernel
 
-    kernel = PrecomputedKernel(sparse.csr_matrix(moves), adata=_for_cellrank(adata), backward=False)
+    kernel = PrecomputedKernel(
+        sparse.csr_matrix(walk), adata=_for_cellrank(result.data, modality, cells), backward=False
+    )
     kernel.plot_projection = functools.partial(_plot_projection, kernel)
     return kernel
 
 
-def _for_cellrank(adata: AnnData) -> AnnData:
-    """Give the object itself, or a stand-in if it lacks the `X` that CellRank's estimators need."""
-    if matrix_of(adata) is not None:
-        return adata
-    arrays = {name: in_memory(adata.obsm[name]) for name in obsm_keys(adata) if name in adata.obsm}
-    palettes = {name: value for name, value in adata.uns.items() if name.endswith("_colors")}
-    empty = sparse.csr_matrix((adata.n_obs, 1), dtype=np.float32)
-    return AnnData(empty, in_memory(adata.obs).copy(), uns=palettes, obsm=arrays, obsp=dict(adata.obsp))
+def _modality(result: Result, layer: str | None) -> tuple[str, Ints]:
+    """Choose the modality that CellRank works on, that of the genes or else of the embedding, and give its cells."""
+    data = result.data
+    names = [place[0] for key in result.choice.keys[0] if (place := data.place(key)) and place[0]]
+    with contextlib.suppress(*([InputError] if layer is None else [])):
+        names.insert(0, data.gene_modality(layer)[0])
+    for name in names:
+        rows = data.rows(name)
+        if rows is None:
+            return name, np.arange(data.n_obs)
+        if rows[result.index >= 0].min() >= 0:
+            return name, np.argsort(rows)[np.count_nonzero(rows < 0) :]
+    return "", np.arange(data.n_obs)
 
 
-def _metacell_kernel(result: Result, walk: sparse.csr_array, nodes: AnnData) -> RealTimeKernel:
+def _for_cellrank(data: Dataset, modality: str, cells: Ints) -> AnnData:
+    """Give the object itself if CellRank can use it, or else a light AnnData that shares its matrices."""
+    whole, part = data.source, data.part(modality)
+    matrix = matrix_of(part)
+    if part is whole and matrix is not None and isinstance(part.obs, pd.DataFrame):
+        return whole
+    table = in_memory(part.obs).copy()
+    arrays = {inner: in_memory(part.obsm[inner]) for name, inner in data.arrays.values() if name == modality}
+    for key, (name, _) in data.columns.items() if modality else ():
+        if name in ("", modality) and key not in table:
+            table[key] = data.column(key).array[cells]
+    for key, (name, _) in data.arrays.items() if modality else ():
+        if name == "" and key not in arrays and isinstance(whole.obsm[key], np.ndarray):
+            arrays[key] = whole.obsm[key][cells]
+    entries = {**data.uns, **part.uns}
+    uns = {name: plain(entries[name]) for name in entries if name.endswith("_colors") or name == "neighbors"}
+    fields = {"uns": uns, "obsm": arrays, "obsp": {name: in_memory(graph) for name, graph in part.obsp.items()}}
+    if matrix is None:  # CellRank's estimators need one
+        return AnnData(sparse.csr_matrix((len(cells), 1), dtype=np.float32), table, **fields)
+    layers = {name: values for name, values in part.layers.items() if name is not None}
+    out = AnnData(matrix, table, in_memory(part.var), layers=layers, **fields)
+    if part.raw is not None and isinstance(part.raw.var, pd.DataFrame):
+        out.raw = AnnData(part.raw.X, var=part.raw.var)
+    return out
+
+
+def _metacell_kernel(result: Result, walk: sparse.csr_array, nodes: AnnData, cells: Ints) -> RealTimeKernel:
     if nodes.X is None:  # CellRank's estimators need one
         nodes.X = np.zeros(nodes.shape, np.float32)
     time = np.repeat(np.arange(len(result.sizes)), [len(sizes) for sizes in result.sizes])
     nodes.obs[_TIME_KEY] = pd.Categorical(time)  # CellRank sorts the time labels itself, so it gets numbers
-    used = result.index >= 0
-    if used.sum() == nodes.n_obs:  # CellRank would add such a kernel to one over `adata`, row by row
+    used = cells[result.index[cells] >= 0]
+    if len(used) == nodes.n_obs:  # CellRank would add such a kernel to one over `adata`, row by row
         order, names = result.index[used], result.adata.obs_names[used]
         nodes, walk, time = nodes[order].copy(), walk[order][:, order], time[order]
         if names.is_unique:

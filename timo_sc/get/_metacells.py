@@ -10,7 +10,7 @@ from anndata.utils import make_index_unique
 from timo_sc._core.arrays import Floats, group_means
 from timo_sc._data import arguments
 from timo_sc._data.expression import Expression, has_expression
-from timo_sc._data.storage import in_memory
+from timo_sc._data.storage import in_memory, is_stored
 from timo_sc._data.timeline import storable
 from timo_sc._store import colors, layout
 from timo_sc._store.result import Result
@@ -77,7 +77,7 @@ def aggregate(
     gene_symbols: str | None = None,
 ) -> AnnData:
     """Build the metacells' AnnData from a checked result."""
-    adata = result.adata
+    adata = result.data
     counts, sizes = [len(names) for names in result.names], np.concatenate(result.sizes)
     time = np.repeat(np.arange(len(counts)), counts)
     columns: dict[str, Any] = {
@@ -99,7 +99,7 @@ def aggregate(
         )
         columns["purity"] = np.concatenate([shares.max(axis=1) for _, shares in tables])
         columns[types.key] = pd.Categorical.from_codes(commonest, storable(types.names[used].tolist()))
-        palette = colors.of_types(adata, types)
+        palette = colors.of_types(result.adata, types)
         uns[f"{types.key}_colors"] = [palette[name] for name in types.names[used]]
     columns[result.params["time_key"]] = pd.Categorical.from_codes(time, storable(result.timeline.labels), ordered=True)
 
@@ -127,9 +127,7 @@ def _coordinates(result: Result, time: np.ndarray) -> dict[str, Floats]:
         out.setdefault(pair.use_rep, np.full((len(time), centroids.shape[1]), np.nan))[np.isin(time, (i, i + 1))] = (
             centroids
         )
-    if "X_umap" in result.adata.obsm and "X_umap" not in out:
-        used = result.index >= 0
-        out["X_umap"] = group_means(
-            np.asarray(in_memory(result.adata.obsm["X_umap"]))[used], result.index[used], len(time)
-        )
+    if is_stored(result.data, "X_umap") and "X_umap" not in out:
+        points, used = np.asarray(in_memory(result.data.array("X_umap", "basis"))), result.index >= 0
+        out["X_umap"] = group_means(points[used], result.index[used], len(time))
     return out

@@ -2,149 +2,147 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import TypeAlias
+
 import numpy as np
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
-from timo_sc._core.arrays import Floats, Ints, divide, members
+from timo_sc._core.arrays import Floats, Ints
+from timo_sc._data import memory
 from timo_sc._data.messages import warn
 from timo_sc._store.result import Result
 
-_BANDWIDTH_NEIGHBOUR = 2
+#: A metacell, the metacells that it moves to, and the chance of each. All are numbered through the whole course.
+Moves: TypeAlias = tuple[int, Ints, Floats]
+
+_BANDWIDTH_NEIGHBOUR = 2  # a terminal type may have no more than three metacells
+#: The chances that a last metacell, and every other last cell, stays. Unless the walk among them is slow beside the
+#: course, GPCCA takes committed ancestors for the most typical terminal cells.
 _STAY, _LINGER = 0.98, 0.998
-#: The most cells that one cell moves to at the next time point.
-_N_MOVES = 128
-#: Of a last cell's moves, this share goes to any other last cell.
-_LEAK = 1e-3
+_N_MOVES = 128  # of one cell, which holds its chance of reaching a type to within about 1%
+_LEAK = 1e-3  # joins all last cells, since sampling cuts the walk's heavy tails; too faint to change a fate
 
 
-def steps(result: Result, *, weighted: bool) -> list[sparse.csr_array]:
-    """Give each coupling with rows that sum to 1, or to 0 for a metacell without descendants.
+def over_metacells(result: Result, *, weighted: bool, final: str) -> sparse.csr_array:
+    """Give the walk over all metacells, in time order."""
+    moves = [*_onward(result, weighted=weighted), *_among_last(result, final, by_cell=False)]
+    sources, targets, chances = zip(*moves, strict=True)
+    places = np.repeat(sources, list(map(len, targets))), np.concatenate(targets)
+    return sparse.csr_array((np.concatenate(chances), places), shape=(len(moves), len(moves)))
+
+
+def over_cells(result: Result, index: Ints, rank: Ints, *, weighted: bool, final: str) -> sparse.csr_array:
+    """Give the walk over cells whose metacells are `index`, with few entries in a row.
+
+    A cell should move to every cell of every metacell that its own moves to. It gets an evenly spaced sample of
+    those moves instead, and each cell of a metacell another, so that together they keep even the small ones.
+    The cells are lined up by `rank`, so that the sample does not depend on their positions.
+    """
+    n_cells, width = len(index), _N_MOVES + 2  # with staying and leaking
+    memory.require(2 * 12 * n_cells * width, "This kernel and CellRank's copy", "Pass `level='metacell'`.")
+    lined_up = np.lexsort((rank, index))
+    left_out, lined_up = np.split(lined_up, [np.count_nonzero(index < 0)])
+    sizes = np.concatenate(result.sizes)
+    firsts = sizes.cumsum() - sizes
+    leading = rank[lined_up[firsts]]
+    columns, values = np.zeros((n_cells, width), np.int32), np.zeros((n_cells, width))
+
+    def spread(cells: Ints, targets: Ints, chances: Floats) -> None:
+        order = np.argsort(leading[targets])
+        places, shares = _sampled(len(cells), firsts[targets[order]], sizes[targets[order]], chances[order])
+        columns[cells, : places.shape[1]], values[cells, : places.shape[1]] = lined_up[places], shares
+
+    for moves in (_onward(result, weighted=weighted), _among_last(result, final, by_cell=True)):
+        for source, targets, chances in moves:
+            spread(lined_up[firsts[source] : firsts[source] + sizes[source]], targets, chances)
+    if len(left_out):
+        warn(
+            f"{len(left_out):,} cells are not in the course, but a kernel over `adata` needs a row for each. They move "
+            "to the first time point; disregard their fate probabilities, or subset `adata` before `tl.timo`."
+        )
+        spread(left_out, np.arange(len(result.sizes[0])), result.sizes[0] / result.sizes[0].sum())
+    if final != "uniform":
+        # How long a cell stays changes no fate. But if all stay equally long, GPCCA finds a committed ancestor as
+        # typical of a terminal state as the state's own cells; if only every other one lingers, those come first.
+        last = lined_up[-result.sizes[-1].sum() :]
+        stay = np.ones(len(last)) if final == "diagonal" else np.where(np.arange(len(last)) % 2, 0, _LINGER)
+        ring = np.random.default_rng(0).permutation(last)
+        values[last] *= ((1 - stay) * (1 - _LEAK))[:, None]
+        columns[last, -2], values[last, -2] = last, stay
+        columns[ring, -1], values[last, -1] = np.roll(ring, 1), _LEAK * (1 - stay)
+    starts = np.arange(0, columns.size + 1, width, dtype=np.int32 if columns.size < 2**31 else np.int64)
+    walk = sparse.csr_array((values.ravel(), columns.ravel(), starts), shape=(n_cells, n_cells))
+    walk.eliminate_zeros()
+    walk.sum_duplicates()
+    return walk
+
+
+def _onward(result: Result, *, weighted: bool) -> Iterator[Moves]:
+    """Yield the moves of every metacell before the last time point, holding one coupling at a time.
 
     If `weighted`, a move counts by the descendants that its target has at the last time point. The walk then follows
     a random final cell's line of descent, where otherwise it picks a random child at every step.
     """
-    chain, last = result.chain, len(result.pairs)
-    masses = chain.ancestors(chain.proportions[last], 0, last)
-    out = []
-    for t in range(last):
-        step = _stochastic(chain.couplings[t])
-        if weighted:
-            step = _stochastic(step @ sparse.diags_array(masses[t + 1] / chain.proportions[t + 1]))
-        out.append(step)
-    return out
-
-
-def final_moves(centroids: Floats, how: str) -> sparse.csr_array:
-    """Give the moves among the metacells of the last time point."""
-    n = len(centroids)
-    if how == "diagonal":
-        return sparse.eye_array(n, format="csr")
-    return sparse.csr_array(np.full((n, n), 1 / n) if how == "uniform" else _similarity(centroids))
-
-
-def over_metacells(result: Result, forward: list[sparse.csr_array], final: sparse.csr_array) -> sparse.csr_array:
-    """Join the steps and the final moves into one matrix over all metacells, in time order."""
-    n_times = len(result.sizes)
-    blocks: list[list[sparse.csr_array | None]] = [[None] * n_times for _ in range(n_times)]
-    n_stuck = 0
-    for t, step in enumerate(forward):
+    chain, last, first, n_stuck = result.cell_chain, len(result.pairs), 0, 0
+    masses = chain.ancestors(chain.proportions[last], 0, last) if weighted else dict(enumerate(chain.proportions))
+    for time, pair in enumerate(result.pairs):
+        coupling, offspring = chain.couplings[time], masses[time + 1] / chain.proportions[time + 1]
+        alive = np.zeros(coupling.shape[0], bool)
+        for source, (start, stop) in enumerate(pairwise(coupling.indptr)):
+            targets, mass = coupling.indices[start:stop], coupling.data[start:stop]
+            chances = mass / (mass.sum() or 1) * offspring[targets]  # in this order, a dying row does not underflow
+            if (kept := chances > 0).any():
+                alive[source] = True
+                yield first + source, first + len(alive) + targets[kept], chances[kept] / chances.sum()
         # CellRank has no death, and fails on a state that is never left. So a dead end takes a neighbour's path.
-        alive = np.diff(step.indptr) > 0
-        stuck, centroids = np.flatnonzero(~alive), result.pairs[t].source_centroids
-        nearest = np.flatnonzero(alive)[cdist(centroids[stuck], centroids[alive]).argmin(axis=1)]
-        blocks[t][t] = sparse.csr_array((np.ones(len(stuck)), (stuck, nearest)), shape=(len(alive), len(alive)))
-        blocks[t][t + 1] = step
-        n_stuck += result.sizes[t][stuck].sum()
-    blocks[-1][-1] = final
+        for source in np.flatnonzero(~alive).tolist():
+            distances = cdist(pair.source_centroids[[source]], pair.source_centroids[alive])
+            yield first + source, first + np.flatnonzero(alive)[distances.argmin(axis=1)], np.ones(1)
+        first, n_stuck = first + len(alive), n_stuck + result.sizes[time][~alive].sum()
     if n_stuck:
         warn(
             f"{n_stuck:,} cells have no descendants, which a CellRank kernel cannot express. They move to the most "
             "similar cells of their own time point that have some; disregard their fate probabilities."
         )
-    return sparse.csr_array(sparse.block_array(blocks, format="csr"))
 
 
-def over_cells(result: Result, walk: sparse.csr_array, order: Ints, final: str) -> sparse.csr_array:
-    """Spread a walk over metacells to their cells, with few entries in a row.
-
-    A cell should move to every cell of every metacell that its own moves to. It gets an evenly spaced sample of
-    those moves instead, and each cell of a metacell another, so that together they keep even the small ones.
-    `order` ranks the cells, so that the sample does not depend on their positions. `final` says how the last time
-    point moves, as in `final_moves`.
-    """
-    index, n_cells = result.index, len(result.index)
-    groups = [order[rows] for rows in members(index[order], walk.shape[0])]
-    sizes, lined_up = np.array([len(cells) for cells in groups]), np.concatenate(groups)
-    firsts, n_earlier = sizes.cumsum() - sizes, walk.shape[0] - len(result.sizes[-1])
-    rows = []
-    for k, cells in enumerate(groups):
-        targets, chances = (part[walk.indptr[k] : walk.indptr[k + 1]] for part in (walk.indices, walk.data))
-        if k >= n_earlier and final == "similarity":  # staying is added below
-            chances = (chances - _STAY * (targets == k)) / (1 - _STAY)
-        elif k >= n_earlier and final == "uniform":
-            chances = sizes[targets] / sizes[targets].sum()
-        rows.append(_sampled(len(cells), lined_up, firsts[targets], sizes[targets], chances, n_cells))
-    if len(left_out := np.flatnonzero(index < 0)):
-        warn(
-            f"{len(left_out):,} cells are not in the course, but a kernel over `adata` needs a row for each. They move "
-            "to the first time point; disregard their fate probabilities, or subset `adata` before `tl.timo`."
-        )
-        first = np.array([result.sizes[0].sum()])
-        rows.append(_sampled(len(left_out), lined_up, np.array([0]), first, np.array([1.0]), n_cells))
-    moves = sparse.vstack(rows, format="csr")[np.argsort(np.r_[lined_up, left_out])]
-    if final == "uniform":
-        return sparse.csr_array(moves)
-    last = lined_up[firsts[n_earlier] :]
-    if final == "diagonal":
-        return _slowed(moves, last, np.ones(len(last)))
-    # How long a cell stays changes no fate. But if all stay equally long, GPCCA finds a committed ancestor as typical
-    # of a terminal state as the state's own cells; if only every other one lingers, those come first.
-    return _slowed(moves, last, np.where(np.arange(len(last)) % 2, 0, _LINGER))
+def _among_last(result: Result, how: str, *, by_cell: bool) -> Iterator[Moves]:
+    """Yield the moves of the last metacells. `by_cell` weighs them by size, and leaves staying to the cells."""
+    sizes = result.sizes[-1]
+    own = np.arange(len(sizes)) + sum(map(len, result.sizes[:-1]))
+    similar = _similarity(result.pairs[-1].target_centroids) if how == "similarity" else None
+    for row, source in enumerate(own.tolist()):
+        if similar is not None:
+            yield source, own, similar[row] if by_cell else (1 - _STAY) * similar[row] + _STAY * (own == source)
+        elif how == "uniform":
+            yield source, own, sizes / sizes.sum() if by_cell else np.full(len(own), 1 / len(own))
+        else:
+            yield source, own[[row]], np.ones(1)
 
 
-def _sampled(n_rows: int, lined_up: Ints, firsts: Ints, sizes: Ints, chances: Floats, n_cells: int) -> sparse.csr_array:
-    """Give rows that move with `chances` to runs of `lined_up`: exactly if they hold few cells, or else by a sample."""
-    cells = lined_up[np.repeat(firsts - (sizes.cumsum() - sizes), sizes) + np.arange(sizes.sum())]
-    weights = np.repeat(chances / sizes, sizes)
-    if len(cells) <= _N_MOVES:
-        columns, values = np.tile(cells, (n_rows, 1)), np.tile(weights, n_rows)
-    else:
-        quantiles = (np.arange(_N_MOVES) + (np.arange(n_rows)[:, None] + 0.5) / n_rows) / _N_MOVES
-        columns = cells[np.searchsorted(weights.cumsum(), quantiles * weights.sum())]
-        values = np.full(columns.size, 1 / _N_MOVES)
-    starts = np.arange(n_rows + 1) * columns.shape[1]
-    block = sparse.csr_array((values, columns.ravel(), starts), shape=(n_rows, n_cells))
-    block.sum_duplicates()
-    return block
-
-
-def _slowed(moves: sparse.csr_array, last: Ints, stay: Floats) -> sparse.csr_array:
-    """Let the last cells stay, and join them in a faint ring, since sampling cuts the walk's heavy tails."""
-    ring = np.random.default_rng(0).permutation(len(last))
-    rate = np.ones(moves.shape[0])
-    rate[last] = (1 - stay) * (1 - _LEAK)
-    staying = sparse.csr_array((stay, (last, last)), shape=moves.shape)
-    leaking = sparse.csr_array((_LEAK * (1 - stay[ring]), (last[ring], last[np.roll(ring, 1)])), shape=moves.shape)
-    return sparse.csr_array(sparse.diags_array(rate) @ moves + staying + leaking)
-
-
-def _stochastic(matrix: sparse.csr_array) -> sparse.csr_array:
-    out = sparse.csr_array(matrix, copy=True)
-    out.eliminate_zeros()
-    out.data = divide(out.data, np.repeat(out.sum(axis=1), np.diff(out.indptr)))
-    return out
+def _sampled(n_rows: int, firsts: Ints, sizes: Ints, chances: Floats) -> tuple[Ints, Floats | float]:
+    """Give the places that rows move to, in runs with these `chances`: all if they are few, or else a sample."""
+    if sizes.sum() <= _N_MOVES:
+        places = np.repeat(firsts - (sizes.cumsum() - sizes), sizes) + np.arange(sizes.sum())
+        return places[None], np.repeat(chances / sizes, sizes)
+    ends = chances.cumsum()
+    quantiles = (np.arange(_N_MOVES) + (np.arange(n_rows)[:, None] + 0.5) / n_rows) * (ends[-1] / _N_MOVES)
+    run = np.searchsorted(ends, quantiles)
+    from_end = ((ends[run] - quantiles) / chances[run] * sizes[run]).astype(int)
+    return firsts[run] + np.maximum(sizes[run] - 1 - from_end, 0), 1 / _N_MOVES
 
 
 def _similarity(centroids: Floats) -> Floats:
-    """Give a slow random walk among metacells that mostly stays within their populations.
+    """Give a random walk among metacells that mostly stays within their populations.
 
     CellRank's neighbour graph is made for many cells. On a few metacells it joins distinct populations, or falls
-    into pieces, where fate probabilities fail unless every piece is a terminal state; heavy tails do neither. And
-    unless the walk is slow beside the course, GPCCA takes committed ancestors for the most typical terminal cells.
+    into pieces, where fate probabilities fail unless every piece is a terminal state; heavy tails do neither.
     """
     squared = cdist(centroids, centroids, "sqeuclidean")
     neighbour = min(_BANDWIDTH_NEIGHBOUR, len(centroids) - 1)
     width = np.maximum(np.sqrt(np.partition(squared, neighbour, axis=1)[:, neighbour]), 1e-30)
     weights = (1 + squared / np.outer(width, width) / 4) ** -4.0
-    return np.asarray(_STAY * np.eye(len(centroids)) + (1 - _STAY) * weights / weights.sum(axis=1, keepdims=True))
+    return np.asarray(weights / weights.sum(axis=1, keepdims=True))

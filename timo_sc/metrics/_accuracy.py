@@ -10,9 +10,11 @@ from anndata import AnnData
 from timo_sc._core.arrays import divide
 from timo_sc._core.statistics.stages import by_stage
 from timo_sc._core.transport.chain import normalised
-from timo_sc._data import arguments, obs
-from timo_sc._data.lineage import Edges, read_edges, type_text
+from timo_sc._data import arguments
+from timo_sc._data.lineage import Edges, read_edges, read_layers
 from timo_sc._data.messages import InputError, NotFoundError, listing
+from timo_sc._data.obs import type_text
+from timo_sc._data.storage import is_annotated
 from timo_sc._data.time_order import locate
 from timo_sc._store.result import Result
 from timo_sc._store.transitions import type_table
@@ -42,7 +44,8 @@ def curated_accuracy(
         An object that :func:`timo_sc.tl.timo` has run on. Or any method's result, as a mapping from
         `(source, target)` times to tables of source × target types, holding joint mass or with columns summing to 1.
     allowed
-        The allowed `(parent, child)` pairs, or a table with them in its first two columns.
+        The allowed `(parent, child)` pairs, a mapping from parents to children, a table with the columns `parent`
+        and `child`, or a table of parents × children. A weight of 0 forbids a pair.
     stages
         A mapping from the name of each stage to the time labels at which its pairs start. By default there
         is one stage, `"all"`.
@@ -70,7 +73,8 @@ def curated_accuracy(
     >>> bool(scores["accuracy"].item() > 0.95)
     True
     """
-    tables, edges = _tables(data, groupby, key), read_edges("allowed", allowed)
+    tables = _tables(data, groupby, key)
+    edges = read_edges("allowed", allowed, _types(tables))
     _check_overlap("allowed", {name for edge in edges for name in edge}, tables)
     return _score(tables, lambda a, b: a == b or (a, b) in edges, lambda _: True, stages, by, threshold, skip_orphans)
 
@@ -97,7 +101,7 @@ def germ_layer_accuracy(
     data
         As in :func:`timo_sc.metrics.curated_accuracy`.
     layers
-        A mapping from types to layers, or a table with them in its first two columns.
+        A mapping from types to layers, or a table with a column of each.
     exceptions
         `(parent, child)` pairs that may cross layers.
     stages, by, threshold, skip_orphans, groupby, key
@@ -115,10 +119,8 @@ def germ_layer_accuracy(
     >>> bool(tm.metrics.germ_layer_accuracy(adata, layers, by="stage")["accuracy"].item() > 0.95)
     True
     """
-    tables, crossing = _tables(data, groupby, key), read_edges("exceptions", exceptions)
-    assigned = read_edges(
-        "layers", layers if isinstance(layers, pd.DataFrame) or not hasattr(layers, "items") else layers.items()
-    )
+    tables = _tables(data, groupby, key)
+    crossing, assigned = read_edges("exceptions", exceptions, _types(tables)), read_layers(layers, _types(tables))
     layer = dict(assigned)
     if len(layer) < len(assigned):
         twice = sorted({name for name, value in assigned if layer[name] != value})
@@ -174,15 +176,19 @@ def _score(
 
 
 def _tables(data: Any, groupby: str | None, key: str) -> Tables:
-    if obs.is_annotated(data):
+    if is_annotated(data):
         result = Result(data, key)
         types, times = result.types(groupby), result.timeline.labels
         return {(times[i], times[i + 1]): type_table(result, types, i, i + 1, None) for i in range(len(result.pairs))}
     return checked(data, "`data` must be an AnnData, or")
 
 
+def _types(tables: Tables) -> set[str]:
+    return {type_text(name) for table in tables.values() for name in (*table.index, *table.columns)}
+
+
 def _check_overlap(argument: str, named: set[str], tables: Tables) -> None:
-    types = {type_text(name) for table in tables.values() for name in (*table.index, *table.columns)}
+    types = _types(tables)
     if (named or argument == "layers") and not named & types:
         raise NotFoundError(
             f"`{argument}` names none of the types, which are {listing(sorted(types))}. Check it and `groupby`."

@@ -11,8 +11,8 @@ from timo_sc._core.arrays import Floats, members
 from timo_sc._core.statistics.agreement import SCORES, ClonalTruth
 from timo_sc._data import obs
 from timo_sc._data.clones import for_scoring, read_clones
-from timo_sc._data.lineage import type_text
 from timo_sc._data.messages import InputError, NotFoundError, listing, warn
+from timo_sc._data.obs import type_text
 from timo_sc._data.timeline import Timeline, find_time_key, time_codes
 from timo_sc._store import layout
 from timo_sc._store.result import Result

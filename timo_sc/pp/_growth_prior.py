@@ -15,7 +15,7 @@ from timo_sc._data.gene_scores import gene_scores
 from timo_sc._data.messages import InputError, Step, listing, warn
 from timo_sc._data.prior import recorded_prior
 from timo_sc._data.timeline import Timeline, storable
-from timo_sc._store.changes import Changes
+from timo_sc._store.changes import Changes, check_free
 from timo_sc._store.layout import FORMAT_VERSION
 from timo_sc._store.metacell_record import read_times
 
@@ -29,7 +29,7 @@ _DAYS_PER_UNIT = {
     "minutes?|mins?": 1 / 1440,
 }
 _LONGEST = 365  # days; not much more would overflow
-_WIDEST_RATIO = 1_000
+_WIDEST_RATIO = 1_000  # beyond this, the slower cells are as good as dead
 
 
 def growth_prior(
@@ -57,7 +57,8 @@ def growth_prior(
     Parameters
     ----------
     adata
-        Cells with log-normalised expression of all genes, not only the highly variable ones.
+        Cells with log-normalised expression of all genes, not only the highly variable ones. Any total and any
+        base of the logarithm will do: the scores are those of ln(1 + counts per 10,000).
     time_key
         The obs column of time points; by default that of the metacells, or else the one with a usual name.
     organism
@@ -108,29 +109,18 @@ def growth_prior(
     time_key, timeline = read_times(adata, time_key, time_points)
     given = {"proliferation": proliferation, "apoptosis": apoptosis}
     columns = {kind: value for kind, value in given.items() if isinstance(value, str) and obs.has_column(adata, value)}
-    holds_labels = obs.has_column(adata, key_added) and obs.column(adata, key_added, "key_added").dtype.kind != "f"
-    if holds_labels or key_added in (time_key, *columns.values()):
-        raise InputError(f"`key_added={key_added!r}` would overwrite obs[{key_added!r}]. Choose another.")
-    if key_added in adata.uns and recorded_prior(adata, key_added) is None:
-        raise InputError(f"`key_added={key_added!r}` would overwrite uns[{key_added!r}]. Choose another.")
+    own = {kind: genes for kind, genes in given.items() if genes is not None and kind not in columns}
+    missing = [kind for kind, value in given.items() if value is None]
+    built_in = missing if organism is not None or len(missing) == len(given) else []
+    _check_key(adata, key_added, [*own, *built_in], [time_key, *columns.values()])
     lengths = _interval_days(timeline, time_key, days)
     scores = {kind: _stored_scores(adata, timeline, kind, column) for kind, column in columns.items()}
 
     step = Step("estimating growth from genes")
-    own = {kind: genes for kind, genes in given.items() if genes is not None and kind not in columns}
-    missing = [kind for kind, value in given.items() if value is None]
-    built_in = missing if organism is not None or len(missing) == len(given) else []
     if own or built_in:
         expression = Expression(adata, layer, use_raw, gene_symbols)
         sets = {kind: expression.genes.find(genes) for kind, genes in own.items()}
         sets |= gene_sets.find(expression.genes, built_in, organism)
-        sample = expression.sample(timeline.cells[0])
-        expression.warn_if_unlogged(sample, "the scores will be far off the scale that the rates assume")
-        if sample.min() < 0:
-            warn(
-                "The expression has negative values, as after `scanpy.pp.scale`, so the scores will be far off the "
-                "scale that the rates assume. Pass log-normalised expression, as a `layer` or with `use_raw=True`."
-            )
         for kind, values in gene_scores(expression, timeline, sets, adata.n_obs).items():
             scores[kind] = values
             changes.obs(f"{key_added}_{kind}", values)
@@ -145,6 +135,16 @@ def growth_prior(
     changes.uns(key_added, {"format_version": FORMAT_VERSION, "params": params})
     step.finished(f"obs[{key_added!r}], for `prior_growth={key_added!r}`")
     return changes.commit()
+
+
+def _check_key(adata: AnnData, key: str, scored: list[str], inputs: list[str]) -> None:
+    """Refuse a key whose fields hold anything but an earlier prior, which `anndata.concat` leaves without a record."""
+    columns = [key, *(f"{key}_{kind}" for kind in scored)]
+    if recorded_prior(adata, key) is None:
+        check_free(adata, key, [key], "uns")
+        left_over = len(columns) > 1 and all(obs.has_column(adata, name) for name in columns)
+        check_free(adata, key, [] if left_over else columns)
+    check_free(adata, key, [name for name in columns if name in inputs])
 
 
 def _rate(kind: str, scores: Floats) -> Floats:

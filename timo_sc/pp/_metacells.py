@@ -14,8 +14,8 @@ from timo_sc._data.messages import Step
 from timo_sc._data.space import DEFAULT_WEIGHT
 from timo_sc._metacells import populations
 from timo_sc._metacells.builder import Builder, Recipe
-from timo_sc._store.changes import Changes, check_key
-from timo_sc._store.metacell_record import record_metacells
+from timo_sc._store.changes import Changes
+from timo_sc._store.metacell_record import check_key, record_metacells
 
 
 def metacells(
@@ -68,7 +68,7 @@ def metacells(
     time_points
         The time labels to use, in order. By default all, ordered by the time that they state.
     key_added
-        The name of the obs column and of the uns entry.
+        The name of the obs column and of the uns entry. A column of your own is never overwritten.
     n_jobs
         The number of cores, by default all. It does not change the result.
     rng
@@ -114,7 +114,7 @@ def metacells(
         spatial_weight=spatial_weight,
     )
     course = read_course(adata, request)
-    check_key(adata, key_added, "metacells", inputs=(course.params["time_key"], groupby))
+    check_key(adata, key_added, course)
     recipe = Recipe(seed=arguments.seed(rng), graining=graining, method=method, resolution=resolution)
     partition, found = Builder(course, n_jobs).build(recipe)
     record_metacells(course, changes, key_added, recipe, partition, found, automatic=False)

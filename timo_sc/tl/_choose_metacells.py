@@ -21,12 +21,13 @@ from timo_sc._metacells import grouping
 from timo_sc._metacells.builder import Builder, Recipe
 from timo_sc._metacells.grouping import Partition
 from timo_sc._store import layout, metacell_record
-from timo_sc._store.changes import Changes, check_key
+from timo_sc._store.changes import Changes, check_columns, is_left_over
 from timo_sc._store.metacell_record import DEFAULT_KEY
 
-_COARSER = "Use fewer metacells: `tm.pp.metacells` with a larger `graining`."
+_COARSER = "Use fewer metacells: pass a larger `graining`, to `tm.pp.metacells` if that built them."
 _OUTLIER_NAMES = {"", "na", "nan", "none", "null", "outlier", "outliers", "unassigned", "excluded", "noise"}
-_LOW_PURITY, _NEARLY_PURE = 0.8, 0.98
+_LOW_PURITY = 0.8  # below this, a fifth of the mass is handed to the wrong type
+_NEARLY_PURE = 0.98  # metacells built without labels reach this where types stand apart
 
 
 @dataclass
@@ -71,6 +72,7 @@ class MetacellChoice:
         elif self.key is None or self.given:
             self.populations = self._recorded_populations(record or layout.metacell_params(adata, DEFAULT_KEY))
         if self.populations is None and with_populations:
+            check_columns(adata, self.result_key, "metacells", [layout.population_column(self.result_key)])
             self._keep_populations(Builder(self.course, self.n_jobs).populations(self.recipe.seed))
 
     def warn_of_misfits(self, *, scattered: bool) -> None:
@@ -81,45 +83,34 @@ class MetacellChoice:
         if misfits:
             warn(
                 f"The metacells in obs[{self.key!r}] may not fit: {'; '.join(misfits)}. They are used as they are, "
-                "which can blur the transitions. Run `tm.pp.metacells` to build new ones."
+                f"which can blur the transitions. {self._remedy}."
             )
+
+    @property
+    def _remedy(self) -> str:
+        """Say how to get new metacells. `pp.metacells` does not overwrite those of another tool."""
+        if self.key != DEFAULT_KEY:
+            return "Leave out `metacell_key` to have new ones built"
+        return f"Delete or rename obs[{DEFAULT_KEY!r}] to have new ones built"
 
     def _are_automatic(self, labels: obs.Labels, record: dict[str, Any] | None) -> bool:
         """Tell whether the default column holds what `tl.timo` built, or the remains of solved objects."""
-        n_names = len(labels.names) - labels.has_missing
+        adata, entry = self.adata, self.adata.uns.get(DEFAULT_KEY)
         if record is None:
-            if not self._has_remains_of_results():
-                return False
-            prefixes = self._time_names
-        elif record["automatic"]:
-            sizes = np.sort(np.bincount(labels.codes)[:n_names])
-            if sizes.sum() == record["n_cells"] and not np.array_equal(sizes, record["sizes"]):
-                return False  # the user has edited them
-            prefixes = set(record["prefixes"])
-        else:
+            keys = [name.removesuffix("_index") for name in adata.obs.columns if str(name).endswith("_index")]
+            part_of_record = layout.is_ours(entry) and entry["params"].get("automatic")
+            remains = part_of_record or any(is_left_over(adata, key) for key in keys)
+            return bool(remains) and metacell_record.has_our_names(adata, DEFAULT_KEY, self.course)
+        if not record["automatic"]:
             return False
-        return _named_after(labels, prefixes)
+        sizes = np.sort(np.bincount(labels.codes)[: len(labels.names) - labels.has_missing])
+        edited = sizes.sum() == record["n_cells"] and not np.array_equal(sizes, record["sizes"])
+        return not edited and metacell_record.has_our_names(adata, DEFAULT_KEY, self.course, record["prefixes"])
 
-    def _has_remains_of_results(self) -> bool:
-        """Tell whether `tl.timo` has left part of its metacells' record, or columns whose result is gone."""
-        adata = self.adata
-        entry = adata.uns.get(DEFAULT_KEY)
-        if layout.is_ours(entry) and entry["params"].get("automatic"):
-            return True
-        solved = [name.removesuffix("_index") for name in adata.obs.columns if str(name).endswith("_index")]
-        return any(obs.has_column(adata, layout.growth_column(key)) and key not in adata.uns for key in solved)
-
-    def _may_be_joined(self, labels: obs.Labels, purity: float) -> bool:
+    def _may_be_joined(self, key: str, purity: float) -> bool:
         """Tell whether metacells without a record show signs of `pp.metacells`, and so have lost theirs."""
-        adata = self.adata
-        traces = layout.is_ours(adata.uns.get(labels.key)) or obs.has_column(
-            adata, layout.population_column(labels.key)
-        )
-        return (traces or purity < _NEARLY_PURE) and _named_after(labels, self._time_names)
-
-    @property
-    def _time_names(self) -> set[str]:
-        return set(map(str, obs.labels(self.adata, self.course.params["time_key"], "time_key").names))
+        traces = layout.is_ours(self.adata.uns.get(key)) or obs.has_column(self.adata, layout.population_column(key))
+        return (traces or purity < _NEARLY_PURE) and metacell_record.has_our_names(self.adata, key, self.course)
 
     def _reuse_or_build(self, labels: obs.Labels, record: dict[str, Any] | None) -> None:
         if record is None:
@@ -137,7 +128,7 @@ class MetacellChoice:
 
     def _build(self) -> None:
         adata, course = self.adata, self.course
-        check_key(adata, DEFAULT_KEY, "metacells", inputs=())
+        metacell_record.check_key(adata, DEFAULT_KEY, course)
         kinds = np.zeros(adata.n_obs, np.int8) if course.types is None else course.types.codes
         sizes = (np.unique(kinds[cells], return_counts=True)[1] for cells in course.timeline.cells)
         planned = [int(grouping.planned(size, self.recipe.graining, each_on_its_own=True).sum()) for size in sizes]
@@ -166,9 +157,10 @@ class MetacellChoice:
             self.misfits.append(f"they mix the types of obs[{course.types.key!r}] (purity {purity:.0%})")
         if record is not None and not record["automatic"]:
             self._compare(record)
-        elif record is None and self._may_be_joined(labels, purity):
+        elif record is None and self._may_be_joined(labels.key, purity):
             self.misfits.append("they have no record, as after `anndata.concat`, where unrelated ones share a name")
         if divide or any(map(len, loose)):
+            check_columns(self.adata, self.result_key, "metacells", [self._own_key])
             builder = Builder(course, self.n_jobs)
             self.partition = builder.divided(self.partition, loose, self.recipe, by_type=within_types)
             self._keep_metacells()
@@ -182,8 +174,8 @@ class MetacellChoice:
             missing = [labels.codes[cells] == len(is_loose) - 1 for cells in timeline.cells]
             if (built_here and any(map(np.any, missing))) or any(map(np.all, missing)):
                 raise InputError(
-                    f"{sum(map(np.count_nonzero, missing))} cells have no metacell in obs[{labels.key!r}]. Run "
-                    "`tm.pp.metacells` on these time points, or leave them out with `time_points=`."
+                    f"{sum(map(np.count_nonzero, missing))} cells have no metacell in obs[{labels.key!r}]. "
+                    f"{self._remedy}, or leave out time points that have none with `time_points=`."
                 )
         loose: list[Ints] = [np.flatnonzero(is_loose[labels.codes[cells]]) for cells in timeline.cells]
         if n_loose := sum(map(len, loose)):
@@ -239,12 +231,6 @@ class MetacellChoice:
     def _keep_populations(self, found: Ints) -> None:
         key = layout.population_column(self.result_key)
         self.populations, self.own_columns[key] = metacell_record.found_populations(key, found)
-
-
-def _named_after(labels: obs.Labels, times: set[str]) -> bool:
-    """Tell whether all names are `<time>_<number>`, as this package gives them."""
-    parts = [str(name).rpartition("_") for name in labels.names[: len(labels.names) - labels.has_missing]]
-    return all(prefix in times and number.isdigit() for prefix, _, number in parts)
 
 
 def _is_outlier_code(name: object) -> bool:

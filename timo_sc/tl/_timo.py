@@ -23,7 +23,7 @@ from timo_sc._model.lineage import check_lineage
 from timo_sc._model.options import ModelOptions
 from timo_sc._model.space import aligned_positions
 from timo_sc._store import fingerprints, layout
-from timo_sc._store.changes import Changes, check_key
+from timo_sc._store.changes import Changes, check_key, check_spatial_key
 from timo_sc._store.metacell_record import DEFAULT_KEY, inherited, warn_of_left_out
 
 from ._choose_metacells import MetacellChoice
@@ -178,11 +178,9 @@ def timo(
     resolved = options.resolved()
     graining = None if graining is None else arguments.within("graining", graining, 1)
     arguments.jobs(n_jobs)
-    check_key(adata, key_added, "couplings", inputs=[metacell_key])
+    check_key(adata, key_added, inputs=[time_key, groupby, metacell_key, clone_key])
     if prior_growth == layout.growth_column(key_added):
         raise InputError(f"`prior_growth={prior_growth!r}` would be overwritten. Copy it to another column first.")
-    if spatial_key == layout.spatial_field(key_added):
-        raise InputError(f"`spatial_key={spatial_key!r}` would be overwritten. Copy it to another key first.")
 
     step = Step("solving optimal transport")
     request = Request(
@@ -202,6 +200,8 @@ def timo(
     course = read_course(adata, request, inherited(earlier))
     if earlier is not None and earlier["automatic"] and time_points is None and course.params["time_points"]:
         warn_of_left_out(adata, course)
+    if course.space is not None:
+        check_spatial_key(adata, key_added, course.space.key)
     check_lineage(course, resolved)
 
     recipe = Recipe(seed=arguments.seed(0), graining=graining)
