@@ -84,10 +84,16 @@ def growth(
     True
     """
     arguments.choice("by", by, ("type", "metacell"))
-    arguments.choice("per", per, ("interval", "time"))
     result = Result(adata, key)
-    timeline, n_pairs = result.timeline, len(result.pairs)
-    types = result.types(groupby) if by == "type" else None
+    return growth_table(result, result.types(groupby) if by == "type" else None, per, population_sizes, times)
+
+
+def growth_table(
+    result: Result, types: Labels | None, per: str = "interval", population_sizes: Any = None, times: Any = None
+) -> pd.DataFrame:
+    """Tabulate the growth of a result's `types`, or else of its metacells."""
+    timeline, n_pairs, by = result.timeline, len(result.pairs), "metacell" if types is None else "type"
+    arguments.choice("per", per, ("interval", "time"))
     gaps = _gaps(timeline, times) if per == "time" else np.ones(n_pairs)
     totals = np.ones(n_pairs + 1)
     if population_sizes is not None:

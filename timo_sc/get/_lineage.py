@@ -9,9 +9,9 @@ from anndata import AnnData
 from timo_sc._core.arrays import Ints, Mask
 from timo_sc._data import arguments
 from timo_sc._store.result import Result
-from timo_sc._store.subset import read_subset
+from timo_sc._store.subset import Subset, read_subset
 
-from ._transitions import transition_edges
+from ._transitions import edges_table
 
 _FIRST = ["source_time", "source", "target_time", "target", "share"]
 
@@ -64,15 +64,19 @@ def lineage(
     2            4      A            6     A1    1.0
     3            6     A1            8     A1    1.0
     """
+    result = Result(adata, key)
+    return lineage_table(result, read_subset(result, groupby, groups, span), threshold, direction)
+
+
+def lineage_table(result: Result, subset: Subset, threshold: float, direction: str = "both") -> pd.DataFrame:
+    """Tabulate the edges of a result that lead to or from a subset's chosen types."""
     threshold = arguments.within("threshold", threshold, 0, 1)
     arguments.choice("direction", direction, ("both", "ancestors", "descendants"))
-    result = Result(adata, key)
-    subset = read_subset(result, groupby, groups, span)
-    edges = transition_edges(adata, groupby=groupby, normalize="target", key=key)
+    edges = edges_table(result, subset.types, [(t, t + 1) for t in subset.counts.columns[:-1]], "target")
     edges = edges.rename(columns={"probability": "share"})
-    edges = edges[(edges["share"] >= threshold) & (edges["share"] > 0) & edges["source_time"].isin(subset.times[:-1])]
+    edges = edges[(edges["share"] >= threshold) & (edges["share"] > 0)]
 
-    if groups is not None:
+    if len(subset.chosen) < len(subset.counts):
         names = subset.types.names
         pair = pd.Index(subset.times).get_indexer(edges["source_time"])
         sources, targets = names.get_indexer(edges["source"]), names.get_indexer(edges["target"])

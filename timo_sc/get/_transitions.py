@@ -122,10 +122,13 @@ def transition_edges(
     >>> edges.query("source == 'A' and probability > 0.05")["target"].tolist()
     ['A1', 'A2']
     """
-    arguments.choice("normalize", normalize, NORMALIZATIONS)
     result = Result(adata, key)
-    types = result.types(groupby)
-    spans = _spans(result.timeline, source, target)
+    return edges_table(result, result.types(groupby), _spans(result.timeline, source, target), normalize)
+
+
+def edges_table(result: Result, types: Labels, spans: list[Span], normalize: Normalize) -> pd.DataFrame:
+    """Tabulate the transitions of some spans of a result."""
+    arguments.choice("normalize", normalize, NORMALIZATIONS)
     intervals, ranges = read_intervals(result, types), read_ranges(result, types)
     parts = [
         pair_edges(result, types, *span, normalize, _columns(result, types, span, normalize, intervals, ranges))
