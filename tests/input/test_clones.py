@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import refused, said, small, solved
+from helpers import refused, small
 from scipy import sparse
 
 import timo_sc as tm
@@ -95,10 +95,11 @@ def test_an_absent_key_and_the_time_column_are_refused():
         read_clones(adata, "time", read_timeline(adata, "time", None))
 
 
-@pytest.mark.parametrize(
-    ("n_values", "says"), [(2, "has only 2 clones, for 3,000 cells"), (500, "Check that `clone_key`")]
-)
-def test_batches_and_counts_are_doubted_as_clones(n_values, says):
-    adata = small((0, 1), n=1_500)
-    adata.obs["clone"] = np.random.default_rng(0).integers(n_values, size=adata.n_obs)
-    assert any(says in text for text in said(solved, adata, clone_key="clone"))
+def test_stray_molecules_are_dropped_and_second_barcodes_kept():
+    adata, rng = small(), np.random.default_rng(0)
+    own = np.hstack([MATRIX, MATRIX])
+    adata.obsm["X_clone"] = own * rng.poisson(40, own.shape) + (rng.random(own.shape) < 0.02)
+    np.testing.assert_array_equal(relatives(read_clones(adata, "X_clone")), own @ own.T)
+    assert read_clones(adata, "X_clone", strays=True).nnz == np.count_nonzero(adata.obsm["X_clone"])
+    adata.obsm["X_clone"] = MATRIX * rng.integers(1, 50, (270, 1))
+    np.testing.assert_array_equal(relatives(read_clones(adata, "X_clone")), MATRIX @ MATRIX.T)

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from anndata import AnnData
-from clonal import crossed
+from clonal import crossed, with_sisters
 from helpers import refused, solved
 
 import timo_sc as tm
@@ -21,16 +21,27 @@ def scored(adata, values):
 
 
 def test_errors_are_those_worked_out_on_paper(few):
+    """The links are [[1, 2], [1, 0]] / 4. Sisters are as often alike as not, so both rows predict 0.2, 0.3."""
+    scores = scored(few, np.eye(2))  # columns that sum to 1 get the shares of the late types
+    assert scores["n_clones"] == 2
+    assert scores["growth_error"] == pytest.approx(1)
+    assert scores["ancestry_error"] == pytest.approx(0.3) == scores["ancestry_independent"]
+    assert scores["fate_error"] == pytest.approx((2 * (2 / 3 - 0.6) + 0.6) / 3) == scores["fate_staying"]
+
+
+def test_without_sisters_the_links_are_the_truth(few):
+    few.obs["clone"] = [0, 1, 2, 3, 0, 1, 2, 2, 4]
     exact = scored(few, [[1, 2], [1, 0]])
-    assert exact["n_clones"] == 2
     np.testing.assert_allclose(exact[["ancestry_error", "growth_error", "fate_error"]].astype(float), 0, atol=1e-12)
-    independent = scored(few, [[0.2, 0.3], [0.2, 0.3]])
-    assert independent["growth_error"] == pytest.approx(1)
-    assert independent["ancestry_error"] == pytest.approx(0.3) == exact["ancestry_independent"]
-    assert independent["fate_error"] == pytest.approx((2 * (2 / 3 - 0.6) + 0.6) / 3) == exact["fate_independent"]
-    staying = scored(few, np.eye(2))  # columns that sum to 1 get the shares of the late types
-    assert staying["ancestry_error"] == pytest.approx(0.75) == exact["ancestry_staying"]
-    assert staying["growth_error"] == pytest.approx(0.7 / 0.5)
+    assert exact["ancestry_staying"] == pytest.approx(0.75)
+    assert scored(few, np.eye(2))["growth_error"] == pytest.approx(0.7 / 0.5)
+
+
+def test_the_true_table_scores_better_than_the_links_themselves():
+    adata = with_sisters()
+    adata.obs = adata.obs.rename(columns={"time": "day"})
+    assert scored(adata, np.eye(2))["ancestry_error"] < 0.04
+    assert scored(adata, [[0.745, 0.255], [0.255, 0.745]])["ancestry_error"] > 0.1
 
 
 def test_a_result_scores_as_its_tables_do():
@@ -82,5 +93,3 @@ def test_a_label_for_no_barcode_does_not_decide_the_scores():
     with pytest.warns(UserWarning, match="One clone has 67%.*left out"):
         tm.tl.validate(adata, clone_key="zero")
     np.testing.assert_allclose(tm.get.table(adata, "validate")["ancestry_error"], scores["ancestry_error"], atol=1e-6)
-    with pytest.warns(UserWarning, match="One clone has 67%.*intervals wide"):
-        tm.tl.bootstrap(solved(adata, clone_key="zero"), n_boot=5)

@@ -2,9 +2,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from clonal import crossed
-from helpers import doubts_ignored, refused, saved, small, solved
+from helpers import blobs, doubts_ignored, refused, saved, small, solved
 
 import timo_sc as tm
+from timo_sc._inference import held_out_clones, held_out_times
+from timo_sc._store.result import Result
 
 
 @pytest.fixture
@@ -89,16 +91,39 @@ def test_given_clones_are_used_whatever_the_order_of_cells():
     pd.testing.assert_frame_equal(tm.get.table(turned, "validate"), table, atol=0.02)
 
 
-@pytest.mark.filterwarnings("ignore:.*has only 3 clones")
-def test_held_out_clones_do_not_leak():
-    """With one clone for each type, a hidden clone's transition cannot be learnt from the others."""
-    adata = crossed(n_clones=3)
+def test_held_out_clones_do_not_leak(monkeypatch):
+    adata, given = crossed(), []
     adata.obs["copy"] = adata.obs["clone"]
+    solved(adata, clone_key="copy")
+    score = held_out_clones._score
+
+    def watched(problem, truth, types):
+        given.append(set(problem.source.clones.indices) | set(problem.target.clones.indices))
+        own = np.bincount(types[problem.source.cells], problem.source.clones.sum(axis=1))
+        np.testing.assert_array_equal(own + truth.barcoded, 60)
+        return score(problem, truth, types)
+
+    monkeypatch.setattr(held_out_clones, "_score", watched)
+    tm.tl.validate(adata, clone_key="clone", n_jobs=1)
+    assert [len(given[0]), len(given[1]), len(given[0] & given[1])] == [30, 30, 0]
+
+
+def test_a_held_out_time_point_does_not_leak_through_maturity():
+    stages = [(300, 30, 30), (150, 150, 60), (60, 150, 150)]
+    adata = blobs(
+        {
+            t: {kind: (n, 2 * i) for i, (kind, n) in enumerate(zip("abc", ns, strict=True))}
+            for t, ns in enumerate(stages)
+        }
+    )
+    adata.obs["own"] = adata.obs["kind"] + (np.arange(adata.n_obs) % 3).astype(str)
     with doubts_ignored():
-        solved(adata, clone_key="copy")
-    assert tm.get.transitions(adata, 0, 1).loc["a", "b"] > 0.8
-    tm.tl.validate(adata, clone_key="clone")
-    assert tm.get.table(adata, "validate")["fate_error"].item() > 0.95
+        full, ends = (
+            Result(solved(adata.copy(), model="robust", time_points=times), "timo") for times in ([0, 1, 2], [0, 2])
+        )
+    blind = held_out_times._blind_to(full.course, 1, 1).maturity[0]
+    np.testing.assert_allclose(blind.source, ends.course.maturity[0].source)
+    assert not np.allclose(blind.source, full.course.maturity[0].source, atol=0.05)
 
 
 def test_scores_against_clones_that_have_changed_are_refused():

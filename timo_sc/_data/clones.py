@@ -10,8 +10,10 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
+from timo_sc._core.arrays import Mask
+
 from . import obs
-from .messages import InputError, NotFoundError, listing, warn
+from .messages import InputError, NotFoundError, listing
 from .storage import Dataset, in_memory, is_stored, obsm_keys
 from .timeline import Timeline
 
@@ -19,8 +21,11 @@ from .timeline import Timeline
 _NO_BARCODE = {"", "nan", "na", "n/a", "<na>", "none", "null", "unassigned"}
 #: A matrix that is fuller than this holds scores or coordinates.
 _FULLEST = 0.75
-#: A column with fewer values than this is more likely batches or states.
-FEW_CLONES = 10
+#: Ambient molecules are seldom more of a cell's commonest barcode than this, and a second barcode seldom less.
+_STRAY_SHARE = 0.25
+#: Ambient molecules of one barcode seldom come more than twice.
+_STRAY_COUNT = 2
+#: Where clones grow by chance, the largest of this many others is rarely this many times smaller.
 _DWARFS = 10
 
 
@@ -29,8 +34,13 @@ def has_clones(adata: AnnData, key: str | None) -> bool:
     return key is not None and (obs.has_column(adata, key) or is_stored(adata, key))
 
 
-def read_clones(adata: AnnData, key: str, timeline: Timeline | None = None) -> sparse.csr_array:
-    """Mark each cell's clones with 1, as cells × clones. With a `timeline`, refuse clones that only restate it."""
+def read_clones(
+    adata: AnnData, key: str, timeline: Timeline | None = None, *, strays: bool = False
+) -> sparse.csr_array:
+    """Mark each cell's clones with 1, as cells × clones. With a `timeline`, refuse clones that only restate it.
+
+    Stray molecules in a matrix of counts are dropped. Results of version 0.2.0 rest on the `strays` too.
+    """
     if obs.has_column(adata, key):
         clones = _from_labels(obs.column(adata, key, "clone_key"), key)
     elif isinstance(key, str) and is_stored(adata, key):
@@ -40,8 +50,11 @@ def read_clones(adata: AnnData, key: str, timeline: Timeline | None = None) -> s
             f"`clone_key={key!r}` is neither a column of `adata.obs`, which has {listing(obs.column_names(adata))}, "
             f"nor in `adata.obsm`, which has {listing(obsm_keys(adata))}."
         )
-    clones = clones[:, np.unique(clones.indices)]
+    clones.data = np.ones(clones.nnz) if strays else 1.0 - _is_stray(clones)
+    clones.eliminate_zeros()
     sizes = clones.sum(axis=0)
+    if not sizes.all():
+        clones, sizes = clones[:, np.flatnonzero(sizes)], sizes[sizes > 0]
     if not len(sizes):
         raise _not_clones(key, "no cell has a barcode")
     if sizes.max() == 1:
@@ -55,24 +68,15 @@ def read_clones(adata: AnnData, key: str, timeline: Timeline | None = None) -> s
 
 def dominant_clone(clones: sparse.csr_array, timeline: Timeline) -> tuple[int, str] | None:
     """Find a clone that dwarfs all others at every time point, as a label for "no barcode" would, and describe it."""
-    counts = np.array([clones[cells].sum(axis=0) for cells in timeline.cells])
+    counts = np.array([np.bincount(cells, minlength=clones.shape[0]) @ clones for cells in timeline.cells])
     clone = int(counts.sum(axis=0).argmax())
     own, others = counts[:, clone], np.delete(counts, clone, axis=1)
-    if others.shape[1] < FEW_CLONES or (own < _DWARFS * others.max(axis=1)).any() or own.sum() < counts.sum() / 10:
+    if others.shape[1] < _DWARFS or (own < _DWARFS * others.max(axis=1)).any() or own.sum() < counts.sum() / 10:
         return None
     return clone, (
         f"One clone has {own.sum() / counts.sum():.0%} of the barcoded cells, and over {_DWARFS} times those of any "
         "other at each time point. If its label means no barcode, make it a missing value."
     )
-
-
-def for_scoring(clones: sparse.csr_array, timeline: Timeline) -> sparse.csr_array:
-    """Leave out a dominant clone, which would make the truth that all descend from all."""
-    if (found := dominant_clone(clones, timeline)) is None:
-        return clones
-    clone, description = found
-    warn(f"{description} It would decide every score, and so is left out.")
-    return clones[:, np.delete(np.arange(clones.shape[1]), clone)]
 
 
 def _from_labels(values: pd.Series, key: str) -> sparse.csr_array:
@@ -81,8 +85,8 @@ def _from_labels(values: pd.Series, key: str) -> sparse.csr_array:
     if values.dtype == object:
         values = values.explode()
     codes, names = pd.factorize(values)
-    is_clone = np.array([*(_names_a_clone(name, key) for name in names), False])  # code -1 is a missing value
-    barcoded = is_clone[codes]
+    is_clone = names >= 0 if names.dtype.kind in "iu" else [_names_a_clone(name, key) for name in names]
+    barcoded = np.append(np.asarray(is_clone, bool), False)[codes]  # code -1 is a missing value
     return _marks(values.index.to_numpy()[barcoded], codes[barcoded], (n_cells, len(names)))
 
 
@@ -99,7 +103,7 @@ def _names_a_clone(name: Any, key: str) -> bool:
 
 
 def _from_matrix(matrix: Any, key: str) -> sparse.csr_array:
-    """Take any positive entry as a barcode, and a missing one as none."""
+    """Keep the positive entries of a matrix. A missing one is no barcode."""
     if not sparse.issparse(matrix):
         if isinstance(matrix, pd.DataFrame) and all(map(pd.api.types.is_numeric_dtype, matrix.dtypes)):
             matrix = matrix.astype(np.float32)
@@ -115,15 +119,27 @@ def _from_matrix(matrix: Any, key: str) -> sparse.csr_array:
         cells, clones, values = entries.row, entries.col, entries.data
     if n_negative := np.count_nonzero(values < 0):
         raise _not_clones(key, f"{n_negative:,} of its entries are negative")
-    marks = _marks(cells[values > 0], clones[values > 0], matrix.shape)
+    kept = values > 0
+    marks = sparse.csr_array((values[kept].astype(float), (cells[kept], clones[kept])), shape=matrix.shape)
     n_barcoded, n_clones = np.count_nonzero(marks.sum(axis=1)), np.count_nonzero(marks.sum(axis=0))
     if n_clones > 1 and marks.nnz > _FULLEST * n_barcoded * n_clones:
         raise _not_clones(key, "most of its entries are above 0, which would put each cell in most clones")
     return marks
 
 
+def _is_stray(counts: sparse.csr_array) -> Mask:
+    """Mark counts far below their cell's highest; and if there are any, the like in cells that have no other."""
+    values, per_cell = counts.data, np.diff(counts.indptr)
+    if not len(values) or values.min() == values.max():
+        return np.zeros(len(values), bool)
+    highest = np.repeat(np.maximum.reduceat(values, counts.indptr[:-1][per_cell > 0]), per_cell[per_cell > 0])
+    stray = values <= _STRAY_SHARE * highest
+    usual = np.average(values, weights=values)  # the count that a molecule is part of, so strays hardly lower it
+    return np.asarray(stray | (stray.any() & (values <= min(_STRAY_COUNT, _STRAY_SHARE * usual))))
+
+
 def _marks(cells: Any, clones: Any, shape: tuple[int, int]) -> sparse.csr_array:
-    marks = sparse.csr_array((np.ones(len(cells)), (cells, clones)), shape=shape)
+    marks = sparse.csr_array((np.ones(len(cells)), (cells.astype(np.int32), clones.astype(np.int32))), shape=shape)
     marks.data[:] = 1  # repeated entries were summed
     return marks
 

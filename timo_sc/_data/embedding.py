@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -96,6 +97,12 @@ class Embedding:
         if not self._scales:
             return parts
         return [part * scale for part, scale in zip(parts, self._scales[pair], strict=True)]
+
+    def of_times(self, times: list[int]) -> Embedding:
+        """Keep some time points of an embedding that all pairs share."""
+        kept = copy.copy(self)
+        kept._cells = [self._cells[time] for time in times]
+        return kept
 
     def first_coordinate(self, time: int) -> Floats:
         """Take one float32 number of each cell as it is stored, by which cells can be told apart."""

@@ -46,7 +46,7 @@ class HeldOutClones:
                 given = sparse.diags_array((hidden.sum(axis=1) == 0).astype(float), format="csr") @ course.clones
             for pair in range(len(cells) - 1):
                 truth = ClonalTruth.of(hidden, types.codes, len(types.names), cells[pair], cells[pair + 1])
-                if len(truth.shared):
+                if truth.n_clones:
                     self._trials.append(_Trial(pair, given, truth))
         if not self._trials:
             raise InputError("No clone is seen at two consecutive time points, so none can be held out.")
@@ -79,11 +79,10 @@ def _halves(clones: sparse.csr_array, course: Course, seed: int) -> list[sparse.
 
 def _score(problem: PairProblem, truth: ClonalTruth, types: Ints) -> dict[str, Any]:
     solution = problem.solve()
-    if not solution.matrix.nnz:  # `allowed` leaves a late type without enough ancestors
-        return {"n_clones": len(truth.shared), **dict.fromkeys(SCORES, np.nan), "converged": True}
     early, late = (
-        composition(side.metacell, types[side.cells], (side.n_metacells, len(truth.joint)))
+        composition(side.metacell, types[side.cells], (side.n_metacells, len(truth.links)))
         for side in (problem.source, problem.target)
     )
+    # Where `allowed` leaves a late type without enough ancestors, there is no coupling and no score.
     joint = (early.T @ solution.matrix @ late).toarray()
-    return {"n_clones": len(truth.shared), **truth.scores(joint), "converged": solution.converged}
+    return {**truth.scores(joint), "converged": solution.converged or not joint.any()}

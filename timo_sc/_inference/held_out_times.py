@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,8 @@ from timo_sc._core.statistics.interpolation import Stage
 from timo_sc._core.transport.model import Model
 from timo_sc._data.course import Course
 from timo_sc._data.messages import InputError, note
+from timo_sc._data.timeline import Timeline
+from timo_sc._model.maturity import with_maturity
 from timo_sc._model.pair import PairProblem, pose
 
 
@@ -46,7 +50,9 @@ class HeldOutTimes:
         tasks = (
             partial(
                 _score,
-                pose(course, model, i, i + 2, with_points=True),
+                pose(
+                    _blind_to(course, i + 1, n_jobs) if model.maturation else course, model, i, i + 2, with_points=True
+                ),
                 course.embedding.at(i + 1),
                 fraction,
                 self._seed,
@@ -55,6 +61,22 @@ class HeldOutTimes:
         )
         scores = parallel.run(tasks, [1] * len(self._fractions), n_jobs=n_jobs, doing="validating")
         return [{"time": time, **score} for time, score in enumerate(scores, start=1)]
+
+
+def _blind_to(course: Course, time: int, n_jobs: int | None) -> Course:
+    """Work out maturity again from the other time points, since the stored one has seen the cells to be predicted."""
+    others = [t for t in range(len(course.codes)) if t != time]
+    timeline = Timeline([course.timeline.labels[t] for t in others], [course.timeline.cells[t] for t in others])
+    remaining = replace(
+        course,
+        timeline=timeline,
+        embedding=course.embedding.of_times(others),
+        codes=[course.codes[t] for t in others],
+        centroids=list(pairwise(map(course.centroids_at, others))),
+        maturity=[],
+    )
+    # It has one pair fewer, but the one that starts just before `time` keeps its number.
+    return replace(course, maturity=with_maturity(remaining, n_jobs).maturity)
 
 
 def _score(problem: PairProblem, observed: Floats, fraction: float, seed: int) -> dict[str, Any]:

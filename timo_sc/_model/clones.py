@@ -1,9 +1,8 @@
 """Letting lineage barcodes correct a coupling.
 
-Each late cell of a clone descends in equal parts from the clone's early cells, its founders. These links are
-counted between metacells and pooled over neighbours. An entry of the coupling then gives way to them as far as
-barcodes could have shown it: all but 1 / (x + 1), where x is the number of links to expect if its source were
-the target's only ancestor.
+A clone's early cells are only the sisters of its ancestors, and may be of another type. So the coupling that holds
+the clones' links is rescaled to a table that allows for that. The table is one of states: populations, with the large
+ones cut up, because it takes cells of one state to have the same prospects whoever their sisters are.
 """
 
 from __future__ import annotations
@@ -11,117 +10,69 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from timo_sc._core.arrays import Floats, Ints, Mask, canonical_order, indicator, reciprocal, totals
-from timo_sc._core.statistics.pooling import WIDEST, best_pooling
+from timo_sc._core.arrays import Floats, Ints, Mask, indicator, members, reciprocal
+from timo_sc._core.statistics.sisters import Barcoded, Sisters
 
+from .clone_links import with_links
 from .snapshot import Snapshot
 
-#: A clone with more founders counts only as much as one with this many.
-_MOST_FOUNDERS = 20
-#: A clone is followed in at most this many early metacells, so that links grow linearly with the cells.
-_MOST_SOURCES = 64
-#: Pooling is narrowed where it could make more entries than this.
-_MOST_ENTRIES = 1e7
-#: One link may name a target's ancestral population, but it takes this many to outweigh transport within it.
-_LINKS_FOR_DETAIL = 10
-#: Below this a coupling has no shape to lend.
-_LEAST_MASS = 1e-12
+#: A state is cut while it has over this share of the cells. On the tuning trees, finer ones add more noise than truth.
+_LARGEST_STATE = 1 / 6
+#: The halves of fewer cells have too few pairs of sisters.
+_FEWEST_TO_CUT = 100
+#: Ten times as many change no error on the tuning trees by 0.001.
+_SCALINGS = 30
+#: Keeps the scaling of an empty block finite.
+_TINY = 1e-100
 
 
 def with_clones(
-    coupling: sparse.csr_array, source: Snapshot, target: Snapshot, allowed: Mask | None
+    coupling: sparse.csr_array, source: Snapshot, target: Snapshot, allowed: Mask | None, *, correct_sisters: bool
 ) -> tuple[sparse.csr_array, float]:
-    """Blend same-clone links into a coupling. Also give the share of the late cells' ancestry that they decided."""
-    early, late = _counts(source), _counts(target)
-    if not early.sum(axis=0) @ late.sum(axis=0):
-        return coupling, 0.0
-    links, rate = _pooled_links(early, late, source, target, coupling)
-    if allowed is not None:
-        links.data *= allowed[source.population[links.row], target.population[links.col]]
-    evidence = links.sum(axis=0)
+    """Correct a coupling by clones. Also give the share of the late cells' ancestry that they decided."""
+    linked, by_links = with_links(coupling, source, target, allowed)
+    if not correct_sisters or not by_links.any():
+        return linked, float(by_links.sum())
 
-    kept = coupling.tocoo(copy=True)
-    expected = rate[kept.row] * evidence[kept.col]
-    freed = totals(kept.col, kept.data * expected / (expected + 1), target.n_metacells)
-    kept.data /= expected + 1
-    # Without populations, all that clones say would be detail.
-    placed = _with_detail(links, rate, coupling.tocoo(), source.population) if np.ptp(source.population) else links
-    return sparse.csr_array(kept + placed @ _diagonal(freed * reciprocal(evidence))), float(freed.sum())
+    rows, columns = (states(side.population, side.centroids, side.sizes) for side in (source, target))
+    early, late = _barcoded(source, rows), _barcoded(target, columns)
+    by_row, by_column = indicator(rows, early.n_types), indicator(columns, late.n_types)
+    transport, reached = ((by_row @ each @ by_column.T).toarray() for each in (coupling, linked))
+    table, decided = Sisters(early, late).corrected(transport, reached > 0)
+    # Many cells may come from few clones, whose links are then as doubtful as their table.
+    trust = decided[columns]
+    blend = sparse.csr_array(linked.multiply(trust) + coupling.multiply(1 - trust))
+    return _rescaled(blend, table, rows, columns), float(by_links @ trust)
 
 
-def _pooled_links(
-    early: sparse.csc_array, late: sparse.csc_array, source: Snapshot, target: Snapshot, coupling: sparse.csr_array
-) -> tuple[sparse.coo_array, Floats]:
-    """Give the links between metacells as if all early cells were barcoded, and the share of each source that is."""
-    weight = _diagonal(_clone_weights(early, source))
-    early = _thinned(early, source.marginal.centroids)
-    parentage = early @ _diagonal(reciprocal(early.sum(axis=0)))
-    early, late = early @ weight, late @ weight
-    links = parentage @ late.T
-
-    widest = WIDEST
-    if source.n_metacells * target.n_metacells > _MOST_ENTRIES:
-        widest = int(np.clip(np.sqrt(_MOST_ENTRIES / links.nnz), 2, WIDEST))
-    source_pool = best_pooling(source.marginal, target.marginal, early, late, coupling, widest)
-    target_pool = best_pooling(target.marginal, source.marginal, late, early, coupling.T, widest)
-
-    # Clones without late cells count among the barcoded, and so lower their neighbourhood's growth.
-    barcoded, cells = source_pool @ early.sum(axis=1), source_pool @ source.sizes
-    rate = (barcoded + early.sum() / source.sizes.sum()) / (cells + 1)
-    scale = _diagonal(source.sizes * reciprocal(cells * rate))
-    return sparse.coo_array(scale @ source_pool @ links @ target_pool.T), rate
+def states(population: Ints, centroids: Floats, sizes: Floats) -> Ints:
+    """Give each metacell its state, cutting each large population across its first principal axis until none is."""
+    largest = max(_LARGEST_STATE * sizes.sum(), _FEWEST_TO_CUT)
+    state, n_states = np.zeros(len(sizes), np.intp), 0
+    groups = [rows for rows in members(population, population.max() + 1) if len(rows)]
+    while groups:
+        rows = groups.pop()
+        if sizes[rows].sum() > largest:
+            centred = centroids[rows] - np.average(centroids[rows], axis=0, weights=sizes[rows])
+            ahead = centred @ np.linalg.eigh(centred.T * sizes[rows] @ centred)[1][:, -1] > 0
+            if 0 < sizes[rows] @ ahead < sizes[rows].sum():
+                groups += [rows[ahead], rows[~ahead]]
+                continue
+        state[rows], n_states = n_states, n_states + 1
+    return state
 
 
-def _with_detail(links: sparse.coo_array, rate: Floats, plan: sparse.coo_array, population: Ints) -> sparse.csr_array:
-    """Where few links join a population to a target, let the `plan` say which of its metacells they start from."""
-    n_targets = links.shape[1]
-    n_groups = (int(population.max()) + 1) * n_targets
-    link_group, plan_group = (population[part.row].astype(np.int64) * n_targets + part.col for part in (links, plan))
-    n_links = totals(link_group, links.data * rate[links.row], n_groups)
-    planned = totals(plan_group, plan.data, n_groups)
-    share = np.where(planned > _LEAST_MASS, _LINKS_FOR_DETAIL / (n_links + _LINKS_FOR_DETAIL), 0)
-    moved = share * totals(link_group, links.data, n_groups) / np.maximum(planned, _LEAST_MASS)
-    by_links = sparse.csr_array((links.data * (1 - share[link_group]), (links.row, links.col)), shape=links.shape)
-    return by_links + sparse.csr_array((plan.data * moved[plan_group], (plan.row, plan.col)), shape=links.shape)
-
-
-def _counts(side: Snapshot) -> sparse.csc_array:
-    """Count cells as metacells × clones. A cell with several barcodes is divided among them."""
+def _barcoded(side: Snapshot, state: Ints) -> Barcoded:
     assert side.clones is not None
-    share = reciprocal(side.clones.sum(axis=1)) * (1 if side.weights is None else side.weights)
-    counts = sparse.csc_array(indicator(side.metacell, side.n_metacells, share) @ side.clones)
-    counts.eliminate_zeros()
-    return counts
+    return Barcoded(side.clones, state.astype(np.int32)[side.metacell], int(state.max()) + 1, side.weights)
 
 
-def _clone_weights(early: sparse.csc_array, source: Snapshot) -> Floats:
-    """Weigh clones by what they can say about ancestry, so that a giant one does not drown the others.
-
-    Founders that are spread like the whole time point say nothing, and very many say no more than some.
-    """
-    assert source.clones is not None
-    entries = early.tocoo()
-    shares = entries.data / early.sum(axis=0)[entries.col]
-    overlap = totals(entries.col, np.minimum(shares, source.marginal.shares[entries.row]), early.shape[1])
-    # Distinct cells, so that a clone drawn twice in a resample counts twice.
-    present = np.ones(len(source.cells)) if source.weights is None else source.weights > 0
-    founders = present @ source.clones
-    return np.asarray(np.maximum(1 - overlap, 1e-6) * _MOST_FOUNDERS / np.maximum(founders, _MOST_FOUNDERS))
-
-
-def _thinned(early: sparse.csc_array, centroids: Floats) -> sparse.csc_array:
-    """Move the founders of each widespread clone into an even sample of its metacells."""
-    early = early.copy()
-    for clone in np.flatnonzero(np.diff(early.indptr) > _MOST_SOURCES):
-        entries = slice(early.indptr[clone], early.indptr[clone + 1])
-        order = canonical_order(centroids[early.indices[entries]])
-        cumulative = np.cumsum(early.data[entries][order])
-        step = cumulative[-1] / _MOST_SOURCES
-        picked = order[np.searchsorted(cumulative, step * (np.arange(_MOST_SOURCES) + 0.5))]
-        early.data[entries] = step * np.bincount(picked, minlength=len(order))
-    early.eliminate_zeros()
-    return early
-
-
-def _diagonal(values: Floats) -> sparse.csr_array:
-    return sparse.diags_array(values, format="csr")
+def _rescaled(coupling: sparse.csr_array, table: Floats, rows: Ints, columns: Ints) -> sparse.csr_array:
+    """Scale the blocks of a coupling, whose `rows` and `columns` have these states, to a table. Columns stay exact."""
+    scaled = arriving = (indicator(rows, len(table)) @ coupling).toarray()
+    needed, by_column = arriving.sum(axis=0), indicator(columns, table.shape[1]).T
+    for _ in range(_SCALINGS):
+        scaled = scaled * (table / (scaled @ by_column + _TINY) + _TINY)[:, columns]
+        scaled *= needed * reciprocal(scaled.sum(axis=0))
+    factors = (scaled / (arriving + _TINY))[np.repeat(rows, np.diff(coupling.indptr)), coupling.indices]
+    return sparse.csr_array((coupling.data * factors, coupling.indices, coupling.indptr), shape=coupling.shape)

@@ -117,7 +117,9 @@ class PairProblem:
             potential = np.full(self.source.n_metacells, np.median(plan.potential))
             potential[rows] = plan.potential
         if self.source.clones is not None:
-            coupling, clone_share = with_clones(coupling, self.source, self.target, self.allowed)
+            coupling, clone_share = with_clones(
+                coupling, self.source, self.target, self.allowed, correct_sisters=self.model.correct_sisters
+            )
         arriving = np.full(self.target.n_metacells, np.nan)
         carried = coupling if coupling.shape == plan.coupling.shape else coupling[rows][:, columns]
         arriving[columns] = arrival_cost(carried, source.centroids + plan.drift, target.centroids) / plan.cost_divisor

@@ -23,7 +23,9 @@ from . import layout
 def of_course(course: Course, fit: Fit, populations: Labels | None) -> dict[str, Any]:
     """Describe what the couplings rest on besides their metacells, which are stored with them."""
     found: dict[str, Any] = {}
-    if populations is not None and (fit.model.uses_populations or course.allowed is not None):
+    if populations is not None and (
+        fit.model.uses_populations or course.allowed is not None or course.clones is not None
+    ):
         found["populations"] = of_labels(fit, populations)
     if course.allowed is not None:
         found["allowed"] = course.allowed

@@ -54,11 +54,6 @@ class Result(Fit):
         """The clones that the fit was given."""
         return None if self.params["clone_key"] is None else staleness.clones(self.data, self._record, self)
 
-    @property
-    def evidence(self) -> Result:
-        """Stand in until all callers use `clones`."""
-        return self
-
     @cached_property
     def course(self) -> Course:
         """All that the fit rests on, for the steps that solve again."""

@@ -152,7 +152,7 @@ def clones(adata: Dataset, record: Record, fit: Fit) -> sparse.csr_array:
     """Read the cells × clones matrix."""
     key = record.params["clone_key"]
     try:
-        found = read_clones(adata, key)
+        found = read_clones(adata, key, strays=not fit.model.correct_sisters)
     except InputError:
         raise stale(record, f"the clones in {key!r} are gone") from None
     if fingerprints.of_clones(fit.index, found) != record.inputs["clones"]:

@@ -57,7 +57,9 @@ def load(result: Result, name: str) -> pd.DataFrame:
     if entry is None:
         raise NotFoundError(f"There is no `uns[{result.key!r}][{name!r}]`. Run `tm.tl.{name}` first.")
     if "clones" in entry and has_clones(result.adata, key := entry["params"]["clone_key"]):
-        now = fingerprints.of_clones(result.index, read_clones(result.adata, key))
+        now = fingerprints.of_clones(
+            result.index, read_clones(result.adata, key, strays=not result.model.correct_sisters)
+        )
         if now != entry["clones"]:
             raise InputError(f"The clones in {key!r} have changed. Run `tm.tl.{name}` again.")
     if name == "driver_genes" and "use_raw" not in entry["params"]:

@@ -8,12 +8,13 @@ from anndata import AnnData
 from scipy import sparse
 
 from timo_sc._core.arrays import Floats, members
-from timo_sc._core.statistics.agreement import SCORES, ClonalTruth
+from timo_sc._core.statistics.agreement import ClonalTruth
 from timo_sc._data import obs
-from timo_sc._data.clones import for_scoring, read_clones
+from timo_sc._data.clones import read_clones
 from timo_sc._data.messages import InputError, NotFoundError, listing, warn
 from timo_sc._data.obs import type_text
 from timo_sc._data.timeline import Timeline, find_time_key, time_codes
+from timo_sc._model.clone_checks import for_scoring
 from timo_sc._store import layout
 from timo_sc._store.result import Result
 
@@ -31,7 +32,10 @@ def clone_agreement(
 ) -> pd.DataFrame:
     """Score the transitions and growth of cell types against lineage barcodes, beside trivial baselines.
 
-    The truth is that each late cell of a clone descends in equal parts from the clone's early cells.
+    Clones show which early types share a clone with which late types. Those early cells are sisters of the
+    ancestors, so a table is scored by the links that it predicts, given how the sisters within each clone differ.
+    Where no clone has two early cells, sisters are taken to be of one type.
+
     Score on clones that the method was not given; :func:`timo_sc.tl.validate` holds some out for you.
 
     Parameters
@@ -56,25 +60,27 @@ def clone_agreement(
     better, and a pair without a shared clone has NaN.
 
     `ancestry_error`
-        The total variation between the estimated and the true joint table of types, from 0 to 1.
+        The total variation between the predicted and the observed links of types, from 0 to 1. Chance keeps it
+        above 0, the more so with few clones.
     `growth_error`
-        The RMSE of the types' relative growth over that of assuming none, so **1 is worthless**. NaN if the
-        clones of all types grow alike.
+        The RMSE of the growth of each type's clones over that of assuming no growth, so **1 is worthless**. NaN
+        if the clones of all types grow alike.
     `fate_error`
-        The share of a type's descendants that is given the wrong type, averaged over early cells.
+        The share of a type's late relatives that is given the wrong type, averaged over early cells.
     `ancestry_independent`, `fate_independent`, `ancestry_staying`, `fate_staying`
         The errors of two baselines: all types have the same descendants, or every type descends from itself.
 
     Warns
     -----
     UserWarning
-        If the result was given barcodes of the cells that it is scored on, or a clone is left out because it
-        dwarfs all others at every time point.
+        If the result was given barcodes of the cells that it is scored on, if they do not look like lineages, or
+        if a clone is left out because it dwarfs all others at every time point.
 
     Examples
     --------
+    >>> import numpy as np
     >>> adata = tm.datasets.simulate()
-    >>> adata.obs["clone"] = adata.obs["true_fate"]
+    >>> adata.obs["clone"] = adata.obs.groupby(["true_fate", np.arange(adata.n_obs) % 20], observed=True).ngroup()
     >>> tm.tl.timo(adata, groupby="cell_type", model="robust")
     >>> scores = tm.metrics.clone_agreement(adata, "clone")
     >>> bool(scores["ancestry_error"].mean() < scores["ancestry_independent"].mean())
@@ -90,14 +96,13 @@ def clone_agreement(
         tables = checked(tables, "`tables` must")
         timeline, types = _course(adata, time_key, groupby, key)
         estimates = dict(_given(pair, table, timeline, types) for pair, table in tables.items())
-    clones = for_scoring(read_clones(adata, clone_key, timeline), timeline)
+    clones = for_scoring(read_clones(adata, clone_key, timeline), timeline, types)
 
     rows = []
     for (first, last), estimate in estimates.items():
         truth = ClonalTruth.of(clones, types.codes, len(types.names), timeline.cells[first], timeline.cells[last])
-        row = {"source_time": timeline.labels[first], "target_time": timeline.labels[last]}
-        scores = truth.scores(estimate) if len(truth.shared) else dict.fromkeys(SCORES, np.nan)
-        rows.append({**row, "n_clones": len(truth.shared), **scores})
+        times = {"source_time": timeline.labels[first], "target_time": timeline.labels[last]}
+        rows.append(times | truth.scores(estimate))
     table = pd.DataFrame(rows)
     if not table["n_clones"].any():
         raise InputError(f"No clone of {clone_key!r} is seen at both time points of a pair, so nothing can be scored.")
@@ -145,14 +150,11 @@ def _given(
 
 
 def _warn_if_given(result: Result, clones: sparse.csr_array) -> None:
-    if result.params["clone_key"] is None:
-        return
     try:
-        given = result.evidence.clones
+        given = result.clones
     except InputError:  # they are gone, so there is no telling
         return
-    assert given is not None
-    if n_cells := np.count_nonzero(given.sum(axis=1) * clones.sum(axis=1)):
+    if given is not None and (n_cells := np.count_nonzero(given.sum(axis=1) * clones.sum(axis=1))):
         warn(
             f"The result was given the barcodes of {n_cells:,} of the cells that it is scored on, so the errors are "
             "too low. Score on other clones, or use `tm.tl.validate(clone_key=)`, which holds some out."

@@ -17,6 +17,7 @@ from timo_sc._data.timeline import storable
 from timo_sc._metacells.builder import Recipe
 from timo_sc._model import outliers
 from timo_sc._model.assessment import assess
+from timo_sc._model.clone_checks import check_clones
 from timo_sc._model.diagnostics import warn_of_failures
 from timo_sc._model.fit import fit
 from timo_sc._model.lineage import check_lineage
@@ -212,6 +213,7 @@ def timo(
         metacells.partition.codes, None if populations is None else populations.codes, n_jobs
     )
 
+    check_clones(course)
     result = fit(course, resolved, n_jobs=n_jobs)
 
     params = {

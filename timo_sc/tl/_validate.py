@@ -11,16 +11,18 @@ from anndata import AnnData
 
 from timo_sc._data import arguments
 from timo_sc._data.arguments import Seed
-from timo_sc._data.clones import for_scoring, read_clones
+from timo_sc._data.clones import read_clones
 from timo_sc._data.course import check_size
 from timo_sc._data.messages import InputError, Step, note, warn
 from timo_sc._inference import variants
 from timo_sc._inference.held_out_clones import HeldOutClones
 from timo_sc._inference.held_out_times import HeldOutTimes
+from timo_sc._model.clone_checks import for_scoring
 from timo_sc._model.fit import fit
 from timo_sc._store import fingerprints, tables
 from timo_sc._store.changes import Changes
 from timo_sc._store.result import Result
+from timo_sc._warnings import ConvergenceWarning
 
 
 def validate(
@@ -39,9 +41,9 @@ def validate(
 ) -> AnnData | None:
     """Compare settings by how well they predict held-out clones, or else held-out time points.
 
-    **Clones** are a truth about ancestry and growth, and can choose the model, `epsilon` and `lambda1`. If the
-    stored result used no clones, each setting is solved without any and scored on all. If it used them, each is
-    given half and scored on the other half, both ways round; the settings then matter only where barcodes are few.
+    **Clones** are evidence of ancestry and growth, and can choose the model, `epsilon` and `lambda1`. They are scored
+    as by :func:`timo_sc.metrics.clone_agreement`. If the stored result used no clones, each setting is solved without
+    any and scored on all. If it used them, each is given half and scored on the other half, both ways round.
 
     **Time points** show only whether cells move plausibly, and cannot choose `lambda1` or judge growth. The
     neighbours of each inner one are coupled directly and their metacells moved along straight lines. The score is
@@ -106,8 +108,8 @@ def validate(
         held_out: HeldOutTimes | HeldOutClones = HeldOutTimes(result.course, seed)
     else:
         types = result.types(groupby)
-        clones = read_clones(adata, clone_key, result.timeline)
-        held_out = HeldOutClones(result.course, for_scoring(clones, result.timeline), types, seed)
+        clones = read_clones(adata, clone_key, result.timeline, strays=not result.model.correct_sisters)
+        held_out = HeldOutClones(result.course, for_scoring(clones, result.timeline, types), types, seed)
         extra["clones"] = fingerprints.of_clones(result.index, clones)
     for value in grainings:
         counts = [len(sizes) if value is None else round(sizes.sum() / value) for sizes in result.sizes]
@@ -133,7 +135,10 @@ def validate(
     _mark_best(parts, held_out.criterion)
     table = pd.concat(parts, ignore_index=True)
     if not table.pop("converged").all():
-        warn("Some of the couplings tried have not converged. Run `tm.tl.timo` with a larger `max_iter`.")
+        warn(
+            "Some of the couplings tried have not converged. Run `tm.tl.timo` with a larger `max_iter`.",
+            ConvergenceWarning,
+        )
     table["model"] = table["model"].astype("category")
     params = {"groupby": None if types is None else types.key, "seed": seed, "clone_key": clone_key}
     tables.keep(changes, result, "validate", table, params | held_out.params, {}, extra)

@@ -2,13 +2,17 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from clonal import CROSSED, crossed
+from clonal import CROSSED, crossed, with_sisters
 from helpers import blobs, doubts_ignored, said, small, solved
 from scipy import sparse
 
 import timo_sc as tm
+from timo_sc._core.statistics.sisters import Barcoded, Sisters
+from timo_sc._model.clones import states
 from timo_sc._model.pair import pose
 from timo_sc._store.result import Result
+
+no_sisters = pytest.mark.filterwarnings("ignore:No clone has two cells")
 
 
 def joint(adata, **options):
@@ -32,6 +36,53 @@ def test_dense_clones_overrule_transport(options):
     assert tm.get.diagnostics(adata)["clone_share"].item() > 0.9
 
 
+@pytest.mark.parametrize("options", [{}, {"model": "robust"}, {"groupby": None}])
+def test_sisters_of_another_type_are_not_taken_for_ancestors(options):
+    adata = solved(with_sisters(), clone_key="clone", **options)
+    assert error(tm.get.transitions(adata, 0, 1, groupby="kind", normalize=None).to_numpy(), np.eye(2) / 2) < 0.03
+
+
+def test_a_true_change_of_type_is_found_among_unlike_sisters():
+    """A third of the late b come from a, and as many a from b, which transport cannot see."""
+    adata = with_sisters()
+    late = np.flatnonzero(adata.obs["time"] == 1)[::3]
+    adata.obs.iloc[late, adata.obs.columns.get_loc("clone")] = adata.obs["clone"].to_numpy()[late[::-1]]
+    assert error(joint(adata), np.array([[2, 1], [1, 2]]) / 6) < 0.05
+
+
+def test_a_result_of_the_earlier_version_keeps_its_links():
+    result = Result(solved(with_sisters(), clone_key="clone"), "timo")
+    coupling = pose(result.course, replace(result.model, correct_sisters=False), 0, 1).solve().matrix
+    assert coupling[:6, 6:].sum() + coupling[6:, :6].sum() == pytest.approx(2 * 0.85 * 0.15, abs=0.02)
+
+
+@pytest.mark.parametrize("n_clones", [1, 3])
+def test_a_few_clones_leave_transport_nearly_as_it_is(n_clones):
+    adata = crossed()
+    adata.obs["clone"] = adata.obs["clone"].where(adata.obs["clone"] < n_clones)
+    assert error(joint(adata), np.eye(3) / 3) < 0.02
+    assert 0 < tm.get.diagnostics(adata)["clone_share"].item() < 0.1
+
+
+def test_the_tables_of_sisters_are_those_worked_out_on_paper():
+    """Clone 0: a, a, b → b, b. Clone 1: b → a. A resample draws the first twice."""
+    early, late = (
+        Barcoded(sparse.csr_array(np.eye(2)[clones]), np.array(types), 2, 2.0 - np.array(clones))
+        for clones, types in (([0, 0, 0, 1], [0, 0, 1, 1]), ([0, 0, 1], [1, 1, 0]))
+    )
+    sisters = Sisters(early, late)
+    np.testing.assert_allclose(sisters.links, [[0, 8 / 3], [1, 4 / 3]])
+    np.testing.assert_allclose(sisters.pairs, [[2, 2], [2, 0]])
+    np.testing.assert_allclose(sisters.n_clones, [1, 2])
+
+
+def test_a_large_population_is_cut_where_it_varies_most():
+    centroids = np.array([[-3, 0], [-3, 1], [3, 0], [3, 1], [9, 9], [9, 9]], float)
+    found = states(np.array([0, 0, 0, 0, 1, 1]), centroids, np.array([40.0, 40, 40, 40, 90, 90]))
+    assert found[::2].tolist() == found[1::2].tolist()
+    assert len(set(found)) == 3
+
+
 def test_clones_are_not_blurred_across_clusters_without_labels():
     adata = crossed()
     solved(adata, groupby=None, clone_key="clone")
@@ -45,13 +96,14 @@ def test_few_barcodes_and_uneven_rates_still_decide():
     assert error(joint(adata)) < 0.1
 
 
+@pytest.mark.filterwarnings("ignore:.*One clone has")
 def test_a_giant_clone_does_not_drown_the_others():
     adata = crossed(n=900)
     adata.obs.loc[np.random.default_rng(0).random(adata.n_obs) < 0.6, "clone"] = 1_000
     assert error(joint(adata)) < 0.05
 
 
-@pytest.mark.filterwarnings("ignore:.*has only 1 clone")
+@pytest.mark.filterwarnings("ignore:.*nearly all cells of a type")
 def test_one_clone_of_a_whole_type_of_single_cells_keeps_to_it():
     adata = small(times=(0, 1), n=300)
     adata.obs["clone"] = np.where(adata.obs["kind"] == "a", 0, -1)
@@ -74,18 +126,21 @@ def merging():
     return adata
 
 
+@no_sisters
 def test_a_low_barcoding_rate_is_not_low_growth(merging):
     clone = merging.obs["clone"]
     merging.obs["clone"] = clone.where((clone < 200) | (clone % 5 == 0))
     np.testing.assert_allclose(joint(merging).ravel(), [0.5, 0.5], atol=0.03)
 
 
+@no_sisters
 def test_clones_that_die_out_are_low_growth(merging):
     clone = merging.obs["clone"]
     merging.obs["clone"] = clone.where((clone < 200) | (clone % 5 == 0) | (merging.obs["time"] == 0))
     np.testing.assert_allclose(joint(merging).ravel(), [5 / 6, 1 / 6], atol=0.03)
 
 
+@no_sisters
 def test_a_type_without_barcodes_keeps_most_of_its_descendants(merging):
     merging.obs["clone"] = merging.obs["clone"].where(merging.obs["clone"] < 200)
     assert joint(merging, lambda1=np.inf)[1, 0] > 0.25
@@ -106,15 +161,19 @@ def test_a_pair_without_a_shared_clone_is_left_to_transport():
     assert tm.get.coupling(adata, 1, 2).equals(tm.get.coupling(solved(adata.copy()), 1, 2))
 
 
-def test_weights_count_like_cells_and_may_empty_a_metacell():
-    result = Result(solved(crossed(), clone_key="clone"), "timo")
+def test_a_clone_drawn_twice_counts_as_two_and_weights_may_empty_a_metacell():
+    adata = crossed()
+    adata.obs["clone"] = adata.obs["clone"].where(adata.obs["own"] != 1)
+    result = Result(solved(adata, clone_key="clone"), "timo")
     problem = pose(result.course, result.model, 0, 1, with_points=True)
-    source, target = problem.source, problem.target
-    weights = [(side.metacell != 1) * (1.0 + side.clones.indices % 2) for side in (source, target)]
+    sides, twice = (problem.source, problem.target), np.arange(60) % 2
+    weights = [side.clones @ (1.0 + twice[: side.clones.shape[1]]) for side in sides]
     weighted = problem.reweighted(*weights)
-    copies = [
-        side.take(np.repeat(np.arange(180), n.astype(int))) for side, n in zip((source, target), weights, strict=True)
-    ]
+    copies = []
+    for side, n in zip(sides, weights, strict=True):
+        once, again = np.flatnonzero(n), np.flatnonzero(n == 2)
+        clones = sparse.block_diag([side.clones[once], side.clones[again]], format="csr")
+        copies.append(replace(side.take(np.concatenate([once, again])), clones=clones))
     coupling = weighted.solve().matrix.toarray()
     np.testing.assert_allclose(coupling.sum(axis=0), weighted.target.marginal.shares, atol=1e-12)
     assert not coupling[1].any()
