@@ -180,11 +180,13 @@ def test_clones_are_drawn_whole():
 def test_a_replicate_of_a_span_is_the_result_for_the_cells_drawn(model, monkeypatch, tmp_path):
     counts = np.random.default_rng(0).multinomial(90, np.full(90, 1 / 90)).astype(np.float32)
     monkeypatch.setattr(Units, "weights", lambda self, _: np.roll(counts, self.stream[-1]))
+    monkeypatch.setattr("timo_sc._inference.bootstrap._PRECISION", 1e-4)
     adata = small()
     adata = adata[np.lexsort((adata.obsm["X_pca"] @ np.sqrt([2, 3, 4, 5]), adata.obs["own"], adata.obs["time"]))].copy()
     adata.obs["mixed"] = np.random.default_rng(0).choice(["u", "v"], 270)
     adata.obs["prior"] = np.linspace(1, 9, 270)
     options = {"epsilon": 0.1, "model": model, "prior_growth": "prior", "allowed": [("a", "b"), ("b", "c")]}
+    options["maturation"] = 0  # replicates keep the maturity that the drawn cells would change
     drawn = adata[np.repeat(np.arange(270), np.concatenate([np.roll(counts, t) for t in range(3)]).astype(int))]
     drawn = AnnData(
         obs=drawn.obs.reset_index(drop=True).rename(index=str), obsm={"X_pca": np.array(drawn.obsm["X_pca"])}
@@ -195,6 +197,8 @@ def test_a_replicate_of_a_span_is_the_result_for_the_cells_drawn(model, monkeypa
         tm.tl.bootstrap(adata, n_boot=2, interval="percentile", spans=[(0, 2)], groupby=groupby)
         for source, target in ((0, 1), (1, 2), (0, 2)):
             span = {"source": source, "target": target, "groupby": groupby}
+            if model == "robust" and target - source > 1:  # its replicates are moved to the diffuse estimate
+                continue
             expected = tm.get.transition_edges(drawn, **span)["probability"]
             np.testing.assert_allclose(tm.get.transition_edges(adata, **span)["ci_low"], expected, atol=1e-3)
     adata.write_h5ad(tmp_path / "spans.h5ad")
@@ -286,3 +290,59 @@ def test_a_type_of_one_sample_is_not_certain():
     edges, growth = tm.get.transition_edges(adata), tm.get.growth(adata).set_index("type")
     assert (edges.query("source == 'Rare'")[["ci_low", "ci_high"]] == [0, 1]).all(axis=None)
     assert growth.loc["Rare", "ci_low"] == 0 < growth.loc["Other", "ci_low"]
+
+
+def blobs(rows):
+    """Cells from rows of (number, time, kind, arm, unit), with metacells that are the kinds."""
+    obs = pd.DataFrame([row[1:] for row in rows for _ in range(row[0])], columns=["time", "kind", "arm", "unit"])
+    centres = obs["kind"].map({"S": 0, "A": 3 + 3j, "B": 3 - 3j, "X": 12j}).to_numpy(complex)
+    noise = np.random.default_rng(0).normal(0, 0.5, (len(obs), 2))
+    return AnnData(
+        obs=obs.assign(own=obs["kind"]).rename(index=str), obsm={"X_pca": np.c_[centres.real, centres.imag] + noise}
+    )
+
+
+def test_one_clone_shows_no_growth_and_no_difference():
+    rows = [(5, time, "X", arm, f"{arm}{i}") for arm in "xy" for time in (0, 1) for i in range(20)]
+    rows += [(20, 0, "S", "x", "x"), (90, 1, "A", "x", "x"), (20, 0, "S", "y", "y"), (90, 1, "B", "y", "y")]
+    with doubts_ignored():
+        both = solved(blobs(rows), clone_key="unit")
+        one = solved(both[both.obs["arm"] == "x"].copy(), clone_key="unit")
+        tm.tl.compare_conditions(both, "arm", n_boot=10)
+    assert (tm.get.table(both, "compare_conditions").query("source == 'S'")["pvalue"] == 1).all()
+    with pytest.warns(UserWarning, match="clone") as said:
+        tm.tl.bootstrap(one, n_boot=10)
+    assert any("only one clone: 'S at 0'" in str(each.message) for each in said)
+    assert tm.get.growth(one).set_index("type").loc["S", "ci_low"] == 0
+
+
+def test_five_clones_against_five_are_as_uncertain_as_in_fishers_test():
+    fates = [(arm, f"{arm}{i}", fate) for arm, own in (("x", "AAAAA"), ("y", "AABBB")) for i, fate in enumerate(own)]
+    rows = [row for arm, clone, fate in fates for row in ((20, 0, "S", arm, clone), (60, 1, fate, arm, clone))]
+    with doubts_ignored():
+        tm.tl.compare_conditions(adata := solved(blobs(rows), clone_key="unit"), "arm", n_boot=30)
+    assert 0.08 < tm.get.table(adata, "compare_conditions").query("target == 'B'")["pvalue"].item() < 0.35  # 0.17
+
+
+def test_tiny_samples_are_not_replicates_of_large_ones():
+    rows = []
+    for arm, late in (("x", [(340, 660), (460, 540)]), ("y", [(540, 460), (660, 340)])):
+        for i, (a, b) in enumerate([*late, *[(5, 5)] * 4]):
+            rows += [(30, 0, "S", arm, f"{arm}0{i}"), (a, 1, "A", arm, f"{arm}1{i}"), (b, 1, "B", arm, f"{arm}1{i}")]
+    with doubts_ignored():
+        adata = solved(blobs(rows))
+    with pytest.warns(UserWarning, match="Too few samples.*'1 in x'"):
+        tm.tl.compare_conditions(adata, "arm", sample_key="unit", n_boot=100)
+    assert tm.get.table(adata, "compare_conditions").query("target == 'A'")["pvalue"].item() > 0.05
+
+
+@pytest.mark.parametrize("call", ["Doublet", "unassigned", "tag0_tag1", None])
+def test_demultiplexing_calls_are_no_samples(call):
+    adata = solved()
+    stray = np.arange(270) % 7 == 0
+    adata.obs["tag"] = ("tag" + adata.obs["time"].astype(str)).mask(stray, call)
+    with refused(adata, "Too few samples.*39 cells.*names no sample"):
+        tm.tl.bootstrap(adata, sample_key="tag")
+    adata.obs["tag"] = pd.Series([f"tag{i % 5}" for i in range(270)], adata.obs_names).mask(stray, call)
+    with pytest.warns(UserWarning, match="39 cells.*do not count as replicates"):
+        tm.tl.bootstrap(adata, sample_key="tag", n_boot=2)

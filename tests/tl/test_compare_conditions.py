@@ -132,3 +132,18 @@ def test_two_baseline_samples_leave_the_test_its_power():
     assert (
         tm.get.table(adata, "compare_conditions").query("source == 'Stem' and target == 'A'")["pvalue"].item() < 0.005
     )
+
+
+@pytest.mark.parametrize(
+    ("options", "growth"),
+    [({"prior_growth": "prior", "lambda1": np.inf}, 6 * 3 / 8), ({"max_growth": 1.2, "lambda1": 0.001}, 1.2**2)],
+)
+def test_what_is_per_interval_is_compounded_over_a_skipped_time_point(arms, options, growth):
+    time, kind = arms.obs["time"], arms.obs["kind"]
+    arms.obs["prior"] = np.where(kind == "a", 2 + time, 1.0)
+    skipped, lost = (arms.obs["arm"] == "y") & (time == 1), (time == 2) & (kind == "c") & ("max_growth" in options)
+    with doubts_ignored():
+        adata = solved(arms[~skipped & ~lost].copy(), **options)
+        tm.tl.compare_conditions(adata, "arm", n_boot=2)
+    found = tm.get.table(adata, "compare_conditions").query("quantity == 'growth' and source == 'a'")
+    assert found["other"].item() == pytest.approx(growth, rel=0.05)

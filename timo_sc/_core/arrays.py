@@ -30,13 +30,13 @@ def indicator(labels: Ints, n_labels: int, weights: Floats | None = None) -> spa
     return sparse.csc_array((data, labels, np.arange(n + 1)), shape=(n_labels, n))
 
 
-def group_means(points: Floats, labels: Ints, n_labels: int) -> Floats:
+def group_means(points: Floats, labels: Ints, n_labels: int, weights: Floats | None = None) -> Floats:
     """Average the rows of each label in float64, without a float64 copy of all the rows."""
     sums = np.zeros((n_labels, points.shape[1]))
     for start in range(0, len(points), ROWS_AT_ONCE):
         rows = slice(start, start + ROWS_AT_ONCE)
-        sums += indicator(labels[rows], n_labels) @ points[rows]
-    return sums / np.maximum(np.bincount(labels, minlength=n_labels), 1)[:, None]
+        sums += indicator(labels[rows], n_labels, None if weights is None else weights[rows]) @ points[rows]
+    return sums / np.maximum(np.bincount(labels, weights, n_labels), 1)[:, None]
 
 
 def totals(labels: Ints, weights: Floats | Mask | None, n_labels: int = 0) -> Floats:

@@ -23,7 +23,9 @@ T = TypeVar("T")
 _SECONDS_BEFORE_BAR = 2.0  # a shorter wait needs no explaining
 
 
-def run(tasks: Iterable[Callable[[], T]], work: list[int], *, n_jobs: int | None, doing: str) -> Iterator[T]:
+def run(
+    tasks: Iterable[Callable[[], T]], work: list[int], *, n_jobs: int | None, doing: str
+) -> Generator[T, None, None]:
     """Yield each task's result in order, with a progress bar that advances by its `work`.
 
     A task is a `functools.partial` that holds its own data. joblib would scatter array *arguments*

@@ -2,35 +2,40 @@
 
 from __future__ import annotations
 
-import math
-from collections import defaultdict
-from collections.abc import Sequence
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import closing
 from dataclasses import replace
 from functools import cached_property, partial
-from itertools import pairwise
+from itertools import islice, pairwise
 
 import numpy as np
 
 from timo_sc._core import parallel
-from timo_sc._core.arrays import Ints, commonest, order_by_label
-from timo_sc._core.statistics.intervals import FEW_CELLS
+from timo_sc._core.arrays import Floats, Ints, commonest, order_by_label, totals
+from timo_sc._core.statistics.intervals import FEW_CELLS, ONE_UNIT
 from timo_sc._core.transport.alignment import frame_of
 from timo_sc._data import memory, obs
 from timo_sc._data.clones import dominant_clone
 from timo_sc._data.conditions import Arm
 from timo_sc._data.course import Course
-from timo_sc._data.messages import InputError, listing, warn
+from timo_sc._data.messages import listing, warn
+from timo_sc._data.samples import sample_codes
 from timo_sc._data.timeline import Span
 from timo_sc._model.fit import Fit
-from timo_sc._model.pair import Pair, PairProblem, pose
+from timo_sc._model.pair import PairProblem, pose
 from timo_sc._model.snapshot import Snapshot
+from timo_sc._warnings import ConvergenceWarning, SamplingWarning
 
-from .draws import Groups, Units, clone_groups
-from .replicates import Census, Estimates, Resampling, SolvedPair
+from .draws import Census, Groups, Units, clone_groups
+from .estimates import Batch, Replicates
+from .evidence import Evidence, evidence_of
+from .replicates import Resampling
 
-_REPLICATE_TOL = 1e-6  # far below any sampling error
-_PER_TASK = 32  # replicates; those of one task learn from each other which entries carry mass
-_FEW_SAMPLES = 4
+#: Of the sampling error of a share, 1 / √cells, to which the row sums of a replicate are solved.
+_PRECISION = 0.03
+#: The replicates of one task: one factorisation serves many, but those that are all solved are spread over the cores.
+_PREDICTED_PER_TASK, _SOLVED_PER_TASK = 1_000, 16
 # In bytes: each replicate of a transition or a growth rate, with its copies; and an entry of the finished tables.
 _PER_DRAW, _PER_ENTRY = 48, 160
 
@@ -41,7 +46,8 @@ class Resampler:
     def __init__(self, course: Course, result: Fit, types: obs.Labels, samples: obs.Labels | None, seed: int) -> None:
         self.course, self.result, self.types, self.samples, self._seed = course, result, types, samples, seed
         self._orders: dict[int, Ints] = {}
-        self._in_one_sample: list[str] = []
+        self._sample: Ints | None = None
+        self._in_one_unit: list[str] = []
         self._left_out: dict[str, list[str]] = defaultdict(list)
 
     @property
@@ -51,30 +57,10 @@ class Resampler:
             return "samples"
         return "cells" if self._clones is None else "clones"
 
-    def check_samples(self, groups: dict[str, Ints], remedy: str = "Resample cells with `sample_key=None`.") -> None:
-        """Check that the named groups of cells have enough samples to resample."""
-        if (samples := self.samples) is None:
-            return
-        counts = {name: len(samples.present(cells)) for name, cells in groups.items()}
-        single = [name for name, n in counts.items() if n < 2]
-        if len(single) == len(counts):
-            raise InputError(
-                f"Too few samples: obs[{samples.key!r}] has only one at {listing(single)}, so the variation between "
-                f"samples cannot be estimated. {remedy}"
-            )
-        used = np.concatenate(list(groups.values()))
-        if samples.has_missing and (n_missing := np.count_nonzero(samples.codes[used] == len(samples.names) - 1)):
-            warn(f"{n_missing} cells have no label in obs[{samples.key!r}]. They count as one sample.")
-        if single:
-            warn(
-                f"obs[{samples.key!r}] has only one sample at {listing(single)}. Cells are resampled there, so the "
-                "intervals and tests leave out how much another such sample would differ."
-            )
-        if few := [name for name, n in counts.items() if 1 < n < _FEW_SAMPLES]:
-            warn(
-                f"Too few samples for reliable intervals: obs[{samples.key!r}] has fewer than {_FEW_SAMPLES} at "
-                f"{listing(few)}. Calibrated intervals allow for that and are wide; the classical ones are too narrow."
-            )
+    def read_samples(self, groups: dict[str, Ints], remedy: str = "Resample cells with `sample_key=None`.") -> None:
+        """Find the sample of each cell, and check that the named groups of cells have enough samples to resample."""
+        if self.samples is not None:
+            self._sample = sample_codes(self.samples, groups, remedy)
 
     def check_memory(self, stretches: list[list[Span]], n_boot: int, n_arms: int = 1) -> None:
         """Refuse what cannot fit. The replicates of one stretch of spans are held at a time, and all tables."""
@@ -104,53 +90,71 @@ class Resampler:
             for time, side in ((first, source), (last, target)):
                 if time not in censuses:
                     censuses[time] = self._census(time, side, None)
-            steps.append(_step(replace(problem, source=source, target=target), self.result.pairs[first]))
-        within = [(first - times[0], last - times[0]) for first, last in spans]
-        return self._noted(Resampling(list(censuses.values()), steps, within), times)
+            steps.append((_loosened(replace(problem, source=source, target=target)), self.result.pairs[first]))
+        return Resampling(list(censuses.values()), steps, [(a - times[0], b - times[0]) for a, b in spans])
 
-    def condition(self, first: int, last: int, arm: Arm, divisor: float) -> Resampling:
-        """Pose two time points as if the object held only the cells of one arm, with the given scale of cost."""
-        problem = pose(self.course, self.result.model, first, last, with_points=True)
-        source, target = self._of_arm(first, problem.source, arm), self._of_arm(last, problem.target, arm)
-        problem = replace(problem, source=source, target=target, model=replace(problem.model, scale_cost=divisor))
-        censuses = [self._census(first, source, arm), self._census(last, target, arm)]
-        step = _step(problem, parallel.run_one(problem.solve))
-        return self._noted(Resampling(censuses, [step], [(0, 1)]), (first, last))
+    def conditions(self, first: int, last: int, arms: list[Arm]) -> Iterator[Resampling]:
+        """Pose two time points for each arm as if the object held only its cells, with the scale of cost of all."""
+        pooled = pose(self.course, self.result.model, first, last, with_points=True)
+        divisor = self.result.pairs[first].cost_divisor
+        if last > first + 1:
+            pooled = replace(pooled, source=replace(pooled.source, prior=self._compounded_prior(first, last)))
+            divisor = parallel.run_one(pooled.solve).cost_divisor
+        for arm in arms:
+            source, target = self._of_arm(first, pooled.source, arm), self._of_arm(last, pooled.target, arm)
+            problem = replace(pooled, source=source, target=target, model=replace(pooled.model, scale_cost=divisor))
+            censuses = [self._census(first, source, arm), self._census(last, target, arm)]
+            yield Resampling(censuses, [(_loosened(problem), parallel.run_one(problem.solve))], [(0, 1)])
 
-    def replicates(self, resampling: Resampling, n_boot: int, n_jobs: int | None, names: list[str]) -> list[Estimates]:
-        """Solve all replicates of the spans with these names, and keep count of those that failed."""
-        size = min(math.ceil(n_boot / 4), _PER_TASK)
-        batches = [range(start, min(start + size, n_boot)) for start in range(0, n_boot, size)]
-        tasks = (partial(resampling.replicates, batch) for batch in batches)
-        parts = parallel.run(tasks, list(map(len, batches)), n_jobs=n_jobs, doing=f"bootstrap {names[-1]}")
-        spans = [Estimates.stack(span) for span in zip(*parts, strict=True)]
-        for name, draws in zip(names, spans, strict=True):
-            for cause, failed in (("unposed", ~draws.posed), ("unconverged", draws.posed & ~draws.converged)):
-                if failed.any():
-                    self._left_out[cause].append(f"{np.count_nonzero(failed)} of {n_boot} replicates of {name}")
-        return spans
+    def replicates(
+        self, resamplings: Iterable[Resampling], spans: list[dict[str, Span]], n_boot: int, n_jobs: int | None
+    ) -> Iterator[tuple[Evidence, Replicates]]:
+        """Run resamplings, which are posed as they are needed, and give each of their named `spans` in turn."""
+        predicted = self.course.clones is None and self.course.space is None
+        size = _PREDICTED_PER_TASK if predicted else _SOLVED_PER_TASK
+        batches = [range(n_boot)[start : start + size] for start in range(0, n_boot, size)]
+        evidence: deque[list[Evidence]] = deque()
+
+        def tasks() -> Iterator[Callable[[], list[Batch]]]:
+            for resampling in resamplings:
+                evidence.append(evidence_of(resampling))
+                yield from (partial(resampling.replicates, batch) for batch in batches)
+
+        work = [len(self.result.sizes[next(iter(named.values()))[0]]) for named in spans for _ in batches]
+        with closing(parallel.run(tasks(), work, n_jobs=n_jobs, doing="bootstrap")) as results:
+            for named in spans:
+                by_span = zip(*islice(results, len(batches)), strict=True)
+                for (name, span), found, parts in zip(named.items(), evidence.popleft(), by_span, strict=True):
+                    draws = Replicates(parts)
+                    self._take_note(name, span[0], found, draws)
+                    yield found, draws
 
     def warn_of_doubts(self) -> None:
         """Say where one sample or clone decides, and which replicates were left out, once for each cause."""
-        if self._in_one_sample:
+        if self._in_one_unit:
+            unit = self.units.removesuffix("s")
             warn(
-                f"Some types occur in only one sample: {listing(dict.fromkeys(self._in_one_sample), 10)}. Nothing "
-                "shows how they vary between samples, so their calibrated intervals and tests rule nothing out, and "
-                "the classical intervals are far too narrow. Resample cells to describe that one sample."
+                f"Some types, or their descendants, occur in only one {unit}: "
+                f"{listing(dict.fromkeys(self._in_one_unit), 10)}. Nothing shows how they vary between {self.units}, "
+                "so their calibrated intervals and tests rule nothing out, and the classical intervals are far too "
+                f"narrow. Without `{unit}_key` the results describe just that one {unit}.",
+                SamplingWarning,
             )
         clones = self.course.clones
         if clones is not None and self.units == "clones" and (found := dominant_clone(clones, self.course.timeline)):
-            warn(f"{found[1]} It is resampled as one, which makes the intervals wide.")
+            warn(f"{found[1]} It is resampled as one, which makes the intervals wide.", SamplingWarning)
         if failed := self._left_out["unconverged"]:
             warn(
                 f"{', '.join(failed)} have not converged and are left out. "
-                "Run `tm.tl.timo` with a larger `max_iter` or `epsilon`."
+                "Run `tm.tl.timo` with a larger `max_iter` or `epsilon`.",
+                ConvergenceWarning,
             )
         if failed := self._left_out["unposed"]:
             warn(
                 f"{', '.join(failed)} have no solution and are left out, so the intervals are too narrow. They lack "
                 "every cell of a time point, or the parents that `allowed` gives a type. Allow more parents, or "
-                "give the rare ones the label of a related type."
+                "give the rare ones the label of a related type.",
+                SamplingWarning,
             )
 
     def _order(self, time: int) -> Ints:
@@ -168,7 +172,13 @@ class Resampler:
         if self.course.populations is None:
             return side
         # A mixed metacell belongs to the commonest population among the cells that are left.
-        return replace(side, population=commonest(side.metacell, self.course.populations[side.cells], side.n_metacells))
+        population = commonest(side.metacell, self.course.populations[side.cells], side.n_metacells)
+        if side.family is None:
+            return replace(side, population=population)
+        # Families stay those of the estimate. A population that it did not have is a family of its own.
+        family = side.family.max() + 1 + np.arange(max(population.max(), side.population.max()) + 1)
+        family[side.population] = side.family
+        return replace(side, population=population, family=family[population])
 
     @cached_property
     def _clones(self) -> Ints | None:
@@ -185,27 +195,41 @@ class Resampler:
         types = np.searchsorted(present, self.types.codes[side.cells])
         return Census(side, types, len(present), self._units(time, side.cells, arm))
 
-    def _noted(self, resampling: Resampling, times: Sequence[int]) -> Resampling:
-        """Keep count of the source types that have many cells, all from one of several samples."""
-        for step, time in enumerate(times[:-1]):
-            alone = resampling.n_samples_by_type((step, step + 1)) == 1
-            for name in self.types.names[self.present(time)[alone & (resampling.times[step].n_cells >= FEW_CELLS)]]:
-                self._in_one_sample.append(f"{name} at {self.result.timeline.labels[time]}")
-        return resampling
+    def _take_note(self, name: str, time: int, evidence: Evidence, draws: Replicates) -> None:
+        """Keep count of the replicates that failed, and of the types of many cells that rest on one unit."""
+        posed = draws.marked(lambda each: each.posed)
+        for cause, failed in (("unposed", ~posed), ("unconverged", posed & ~draws.kept)):
+            if failed.any():
+                self._left_out[cause].append(f"{np.count_nonzero(failed)} of {len(failed)} replicates of {name}")
+        alone = (evidence.n_units < ONE_UNIT) & (evidence.n_source >= FEW_CELLS)
+        label = self.result.timeline.labels[time]
+        self._in_one_unit += [f"{kind} at {label}" for kind in self.types.names[self.present(time)[alone]]]
+
+    def _compounded_prior(self, first: int, last: int) -> Floats | None:
+        """Multiply each cell's prior by those of its descendants at the time points that are stepped over."""
+        if (prior := self.course.prior) is None:
+            return None
+        codes, later = self.course.codes, np.ones(len(self.result.sizes[last - 1]))
+        for time in range(last - 1, first, -1):
+            later = self.result.chain.forward(time - 1) @ (
+                later * totals(codes[time], prior[time]) / self.result.sizes[time]
+            )
+        return prior[first] * later[codes[first]]
 
     def _units(self, time: int, cells: Ints, arm: Arm | None) -> Units:
         own = 0 if arm is None or time in arm.baseline else arm.number
         singly = Units(len(cells), (self._seed, 0, own, time))
-        if self.samples is not None:
-            samples, of_cell = np.unique(self.samples.codes[cells], return_inverse=True)
-            if len(samples) == 1:
+        if self._sample is not None:
+            codes = self._sample[cells]
+            samples = np.unique(codes[codes >= 0])
+            if len(samples) < 2:
                 return singly
             # Time points with the very same samples, such as donors, share a draw. Others are drawn on their own.
             # So do conditions that stem from the donors of one baseline.
             stream = (self._seed, 1, 0 if arm is None or arm.baseline else own, len(samples), *samples.tolist())
-            # The draw of a baseline is common to both conditions, and all but cancels in their difference.
-            n_samples = None if arm is not None and time in arm.baseline else len(samples)
-            return replace(singly, groups=Groups(of_cell, len(samples), stream), n_samples=n_samples)
+            of_cell = np.where(codes < 0, -1, np.searchsorted(samples, codes))
+            groups = Groups(of_cell, len(samples), stream, are_samples=True)
+            return replace(singly, groups=groups, shared=arm is not None and time in arm.baseline)
         if self._clones is not None:
             return replace(singly, groups=Groups(self._clones[cells], int(self._clones.max()) + 1, (self._seed, 2)))
         return singly
@@ -223,6 +247,6 @@ def overlapping(spans: Sequence[Span]) -> list[list[Span]]:
     return groups
 
 
-def _step(problem: PairProblem, solution: Pair) -> SolvedPair:
-    problem = replace(problem, model=replace(problem.model, tol=max(problem.model.tol, _REPLICATE_TOL)))
-    return SolvedPair(problem, solution)
+def _loosened(problem: PairProblem) -> PairProblem:
+    tol = _PRECISION / np.sqrt(len(problem.target.cells))
+    return replace(problem, model=replace(problem.model, tol=max(problem.model.tol, tol)))

@@ -6,6 +6,7 @@ space adds a modality, and clones correct the result.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,12 +18,16 @@ from timo_sc._core.transport import solver
 from timo_sc._core.transport.cost import arrival_cost
 from timo_sc._core.transport.lineage import Barrier, capacities, unreachable
 from timo_sc._core.transport.model import Model
+from timo_sc._core.transport.response import Change, Response, main_entries
 from timo_sc._core.transport.solver import Marginal, Plan, Start
 from timo_sc._data.course import Course, Maturity
 
 from .clones import with_clones
 from .snapshot import Snapshot
 from .space import Placed
+
+#: The most numbers that a first-order response may hold, at 12 bytes each.
+_LARGEST_RESPONSE = 1e8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -129,6 +134,24 @@ class PairProblem:
             pair = replace(pair, source_positions=early, target_positions=late)
         return replace(pair, rotation=posed.rotation, spatial_agreement=posed.agreement, clone_share=clone_share)
 
+    def responds(self, solution: Pair) -> bool:
+        """Tell whether a `response` can be had. It knows nothing of clones and space."""
+        if not solution.converged or self.source.clones is not None or self.source.positions is not None:
+            return False
+        n_axes = self.source.centroids.shape[1]
+        size = n_axes * (main_entries(solution.matrix).nnz + n_axes * sum(solution.matrix.shape))
+        return bool(size <= _LARGEST_RESPONSE)
+
+    def response(self, solution: Pair) -> tuple[sparse.coo_array, Callable[[Change, Change], Floats]]:
+        """Give the main entries of a solution, and how their logs follow small changes of the two time points."""
+        posed = self._posed(solution)
+        rows, columns = posed.rows, posed.columns
+        entries = main_entries(solution.matrix[rows][:, columns])
+        source = replace(posed.source, centroids=posed.source.centroids + solution.drift)
+        respond = Response(source, posed.target, self.model, entries, solution.potential[rows], solution.cost_divisor)
+        among_all = sparse.coo_array((entries.data, (rows[entries.row], columns[entries.col])), solution.matrix.shape)
+        return among_all, lambda early, late: respond(early.take(rows), late.take(columns))
+
     def _posed(self, start: Pair | None) -> _Posed:
         rows, columns = np.flatnonzero(self.source.sizes), np.flatnonzero(self.target.sizes)
         barrier = None
@@ -224,7 +247,7 @@ def pose(course: Course, model: Model, first: int, last: int, *, with_points: bo
     problem = PairProblem(
         source=source,
         target=snapshot(last, course.centroids[last - 1][1], None),
-        model=model,
+        model=replace(model, max_growth=model.max_growth ** (last - first)),
         use_rep=course.embedding.keys[first],
         # Over several steps, a type may become its children's children.
         allowed=None if course.allowed is None else np.linalg.matrix_power(course.allowed, last - first),

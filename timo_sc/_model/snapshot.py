@@ -6,11 +6,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 from scipy import sparse
 
 from timo_sc._core.arrays import Floats, Ints, group_means, totals
-from timo_sc._core.jit import compiled
 from timo_sc._core.transport.solver import Marginal
 
 
@@ -57,10 +55,7 @@ class Snapshot:
 
     def means(self, values: Floats) -> Floats:
         """Average rows of the cells by metacell. An empty one gets 0."""
-        if self.weights is None:
-            return group_means(values, self.metacell, self.n_metacells)
-        sums = _weighted_sums(values, self.weights, self.metacell, self.n_metacells)
-        return np.asarray(sums / np.where(self.sizes > 0, self.sizes, 1)[:, None])
+        return group_means(values, self.metacell, self.n_metacells, self.weights)
 
     def take(self, rows: Ints) -> Snapshot:
         """Keep some cells, in this order."""
@@ -78,14 +73,3 @@ class Snapshot:
         changed = replace(self, **by_cell)
         assert changed.points is not None
         return replace(changed, centroids=changed.means(changed.points))
-
-
-@compiled
-def _weighted_sums(values: Floats, weights: Floats, labels: Ints, n_labels: int) -> Floats:
-    """Sum weighted rows by label in float64, without a float64 copy of the rows."""
-    sums = np.zeros((n_labels, values.shape[1]))
-    for cell in range(len(values)):
-        total, row, weight = sums[labels[cell]], values[cell], weights[cell]
-        for axis in range(len(row)):
-            total[axis] += weight * row[axis]
-    return sums

@@ -1,7 +1,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from itertools import pairwise
+from dataclasses import dataclass
+from itertools import chain, pairwise
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -17,14 +18,15 @@ from timo_sc._data.messages import Step, note
 from timo_sc._data.spans import read_spans
 from timo_sc._data.timeline import Span
 from timo_sc._inference.bootstrap import Resampler, overlapping
-from timo_sc._inference.replicates import Estimates, Resampling
+from timo_sc._inference.estimates import Replicates
+from timo_sc._inference.evidence import Evidence
 from timo_sc._store import fingerprints, layout
 from timo_sc._store.changes import Changes
 from timo_sc._store.intervals import N_KEPT
 from timo_sc._store.result import Result
 from timo_sc._store.transitions import probabilities
 
-#: Replicates leave out entries of a coupling that are about this small, and so do not resolve such a probability.
+#: Replicates are solved less closely than the estimate, and do not resolve so small a probability.
 _UNRESOLVED = 1e-5
 
 
@@ -46,7 +48,8 @@ def bootstrap(
 
     The cells of each time point are drawn again with their metacell labels fixed; with `sample_key` whole
     samples are, and otherwise whole clones if :func:`timo_sc.tl.timo` had a `clone_key`. Proportions and
-    centroids are recomputed and each pair is solved again, with all its options. The intervals cover that
+    centroids are recomputed, and the coupling follows them to first order. Some replicates are solved in full, with
+    all options, to correct the others: the more, the worse the first order does. The intervals cover that
     sampling. They do not cover the model's assumptions or the embedding: see :func:`timo_sc.tl.sensitivity`.
 
     Parameters
@@ -66,7 +69,8 @@ def bootstrap(
         too little when metacells are small and noisy.
     sample_key
         The obs column of biological replicates, such as embryos or donors. Whole samples are then drawn.
-        At a time point with a single sample its cells are, with a warning.
+        At a time point with a single sample its cells are, with a warning. Labels such as `"Doublet"` and
+        `"Negative"` are no samples.
     spans
         Further `(source, target)` pairs of time labels, any number of steps apart. Read each with
         `get.transition_edges(adata, source=..., target=...)`.
@@ -105,21 +109,21 @@ def bootstrap(
     samples = None if sample_key is None else obs.labels(adata, sample_key, "sample_key")
     resampler = Resampler(result.course, result, types, samples, seed)
     resampler.check_memory(stretches, n_boot)
-    resampler.check_samples(dict(zip(map(str, timeline.labels), timeline.cells, strict=True)))
+    resampler.read_samples(dict(zip(map(str, timeline.labels), timeline.cells, strict=True)))
 
     step = Step(f"bootstrapping {resampler.units}")
-    entries = {}
-    for stretch in stretches:
-        resampling = resampler.stretch(stretch)
-        names = [f"{timeline.labels[first]} → {timeline.labels[last]}" for first, last in stretch]
-        for i, draws in enumerate(resampler.replicates(resampling, n_boot, n_jobs, names)):
-            summary = _Summary(resampling, resampling.spans[i], draws.take(draws.converged), interval, confidence)
-            entry = summary.entry(result, types, *stretch[i])
-            entries[stretch[i]] = entry | {"n_not_converged": np.count_nonzero(~draws.converged)}
-            note(
-                f"{names[i]}: {entry['n_with_empty_metacells']} replicates had an empty metacell, "
-                f"{entry['n_with_absent_types']} lacked a type; {entry['n_single_cell_types']} types have one cell"
-            )
+    names = [{f"{timeline.labels[a]} → {timeline.labels[b]}": (a, b) for a, b in stretch} for stretch in stretches]
+    found = resampler.replicates(map(resampler.stretch, stretches), names, n_boot, n_jobs)
+    fitted, entries = _has_fitted_metacells(result), {}
+    for (name, span), (evidence, draws) in zip(chain(*map(dict.items, names)), found, strict=True):
+        # Between samples, their own variation outweighs that of the metacells.
+        allowance = intervals.FITTED_METACELLS if fitted and np.isinf(evidence.n_samples) else 1
+        entry = entries[span] = _Summary(evidence, draws, interval, confidence).entry(result, types, span, allowance)
+        note(
+            f"{name}: {draws.n_solved} solved in full; {entry['n_with_empty_metacells']} replicates had an empty "
+            f"metacell, {entry['n_with_absent_types']} lacked a type; "
+ f"{entry['n_single_cell_types']} types have one cell"
+        )
     resampler.warn_of_doubts()
     stored = {
         "params": {
@@ -148,21 +152,20 @@ def _has_fitted_metacells(result: Result) -> bool:
     return built_here and any(sizes.max() > 1 for sizes in result.sizes)
 
 
+@dataclass(frozen=True)
 class _Summary:
     """Turns the replicates of one span into what is stored."""
 
-    def __init__(self, resampling: Resampling, span: Span, draws: Estimates, kind: Kind, confidence: float) -> None:
-        self.draws, self.kind, self.confidence = draws, kind, confidence
-        self.n_samples, self.possible = resampling.n_samples(span), resampling.possible(span)
-        self.n_source, self.n_target = (resampling.times[time].n_cells for time in span)
-        self.n_clones, self.n_samples_by_type = resampling.n_clones(span[0]), resampling.n_samples_by_type(span)
+    evidence: Evidence
+    draws: Replicates
+    kind: Kind
+    confidence: float
 
-    def entry(self, result: Result, types: obs.Labels, first: int, last: int) -> dict[str, Any]:
-        # Between samples, their own variation outweighs that of the metacells.
-        allowance = intervals.FITTED_METACELLS if np.isinf(self.n_samples) and _has_fitted_metacells(result) else 1
+    def entry(self, result: Result, types: obs.Labels, span: Span, allowance: float) -> dict[str, Any]:
+        (first, last), evidence, draws = span, self.evidence, self.draws
         source_types, target_types, joint = result.type_mass(types, first, last)
         largest = np.unravel_index(np.argsort(-joint, axis=None, kind="stable")[:N_KEPT], joint.shape)
-        absent = np.isnan(self.draws.type_growth).any(axis=1) | (self.draws.target_mass == 0).any(axis=1)
+        absent = draws.marked(lambda each: np.isnan(each.type_growth).any(axis=1) | (each.target_mass == 0).any(axis=1))
         entry = {
             "source_types": source_types,
             "target_types": target_types,
@@ -170,46 +173,56 @@ class _Summary:
                 how or "joint": self._transitions(joint, how, largest, allowance) for how in NORMALIZATIONS
             },
             "largest": np.column_stack(largest),
-            "n_with_empty_metacells": np.count_nonzero(self.draws.n_empty),
-            "n_with_absent_types": np.count_nonzero(absent),
-            "n_single_cell_types": np.count_nonzero(self.n_source == 1) + np.count_nonzero(self.n_target == 1),
+            "n_solved": draws.n_solved,
+            "n_not_converged": np.count_nonzero(~draws.kept),
+            "n_with_empty_metacells": np.count_nonzero(draws.marked(lambda each: each.has_empty_metacell) & draws.kept),
+            "n_with_absent_types": np.count_nonzero(absent & draws.kept),
+            "n_single_cell_types": np.count_nonzero(np.r_[evidence.n_source, evidence.n_target] == 1),
         }
         if last == first + 1:
-            type_growth = joint.sum(axis=1) * self.n_source.sum() / self.n_source
-            of_types = Bootstrap(type_growth, self.draws.type_growth, self.n_samples_by_type)
-            of_metacells = Bootstrap(result.chain.growth(first), self.draws.metacell_growth, self.n_samples)
+            of_types = Bootstrap(result.type_growth(first, types), draws.growth("type"), evidence.n_units)
+            # A metacell rests on no more units than its types do.
+            n_units = 1 / np.maximum(result.composition(first, types)[1] @ (1 / evidence.n_units), 1e-300)
+            of_metacells = Bootstrap(result.chain.growth(first), draws.growth("metacell"), n_units)
+            too_few = (result.sizes[first] < intervals.FEWEST_TO_TEST) | (n_units < intervals.ONE_UNIT)
             # `get.growth` allows for types of one or two cells, whatever the kind of interval.
-            entry["type_growth"] = self._growth(of_types, self.n_samples_by_type == 1, allowance)
-            entry["metacell_growth"] = self._growth(of_metacells, result.sizes[first] < intervals.FEWEST_TO_TEST, 1)
+            entry["type_growth"] = self._growth(of_types, evidence.n_units < intervals.ONE_UNIT, allowance)
+            entry["metacell_growth"] = self._growth(of_metacells, too_few, 1)
         return entry
 
     def _transitions(
         self, joint: Floats, how: Normalize, largest: tuple[Ints, ...], allowance: float
     ) -> dict[str, Any]:
-        estimate = probabilities(joint, how)
+        estimate, evidence = probabilities(joint, how), self.evidence
+        # Over several steps the estimate may be of the diffuse couplings, which replicates are too many to make.
+        shift = estimate - probabilities(evidence.joint, how)
+
+        def replicates(rows: Ints, columns: Ints) -> Floats:
+            return np.asarray(self.draws.transitions(rows, columns, how) + shift[rows, columns]).clip(0, 1)
 
         def summarise(rows: Ints, columns: Ints) -> dict[str, Any]:
-            draws = self.draws.transitions(rows, columns, how)
-            return self._columns(Bootstrap(estimate[rows, columns], draws, self.n_samples_by_type[rows]), 1, allowance)
+            fit = Bootstrap(estimate[rows, columns], replicates(rows, columns), evidence.n_units[rows])
+            return self._columns(fit, 1, allowance)
 
         tables = intervals.by_transition(summarise, self.draws.occurs | (joint > 0), how)
         low, high = tables["ci_low"], tables["ci_high"]
         high = np.where(estimate < _UNRESOLVED, np.maximum(high, estimate), high)
         low = np.where(estimate > 1 - _UNRESOLVED, np.minimum(low, estimate), low)
         if self.kind == "calibrated" and how is not None:
-            witnesses = intervals.witnesses(self.n_source, joint.sum(axis=1), self.n_target.sum())
-            n_cells = witnesses[:, None] if how == "source" else self.n_target
+            witnesses = intervals.witnesses(evidence.n_source, joint.sum(axis=1), evidence.n_target.sum())
+            n_cells = witnesses[:, None] if how == "source" else evidence.n_target
             low, high = intervals.allow_for_few_cells(estimate, low, high, n_cells, self.confidence)
         if self.kind == "calibrated" and how == "source":
-            low, high = intervals.allow_for_few_clones(estimate, low, high, self.n_clones[:, None], self.confidence)
-            low[self.n_samples_by_type == 1], high[self.n_samples_by_type == 1] = 0, 1
-        settled = intervals.settled(self.possible, how)
+            low, high = intervals.allow_for_few_clones(estimate, low, high, evidence.n_clones[:, None], self.confidence)
+            alone = evidence.n_units < intervals.ONE_UNIT
+            low[alone], high[alone] = 0, 1
+        settled = intervals.settled(evidence.possible, how)
         return {
             "se": np.where(settled, 0, tables["se"]),
             "ci_low": np.where(settled, estimate, low),
             "ci_high": np.where(settled, estimate, high),
             "n_valid": tables["n_valid"],
-            "draws": self.draws.transitions(largest[0], largest[1], how).astype(np.float32),
+            "draws": replicates(*largest).astype(np.float32),
         }
 
     def _growth(self, fit: Bootstrap, unknown: Mask, allowance: float) -> dict[str, Any]:

@@ -7,18 +7,17 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from timo_sc._core import parallel
 from timo_sc._core.arrays import Floats, Ints, divide
 from timo_sc._core.statistics import intervals
 from timo_sc._core.statistics.intervals import Bootstrap
 from timo_sc._data import arguments, obs
 from timo_sc._data.arguments import Seed
-from timo_sc._data.conditions import Arm, drawn_sets, read_arms, shared_pairs, two_conditions
+from timo_sc._data.conditions import drawn_sets, read_arms, shared_pairs, two_conditions
 from timo_sc._data.messages import Step, note, warn
 from timo_sc._data.timeline import Span
 from timo_sc._inference import bootstrap
-from timo_sc._inference.replicates import Estimates, Resampling
-from timo_sc._model.pair import pose
+from timo_sc._inference.estimates import Replicates
+from timo_sc._inference.evidence import Evidence
 from timo_sc._store import layout, tables
 from timo_sc._store.changes import Changes
 from timo_sc._store.result import Result
@@ -46,10 +45,11 @@ def compare_conditions(
     """Test whether transition probabilities and growth differ between two conditions.
 
     Run :func:`timo_sc.tl.timo` on both conditions together first. Each is then solved and
-    bootstrapped on its own cells, with the same metacells and the same scale of cost. Time points that
-    one condition lacks are stepped over. A type that one condition lacks has probability 0 as a
+    bootstrapped on its own cells, with the same metacells, maturity, families and scale of cost. Time points that
+    one condition lacks are stepped over, and a prior and `max_growth` are compounded over the gap.
+    A type that one condition lacks has probability 0 as a
     target there, and NaN as a source. A source has a p-value of 1 if, in either condition, it has only one or two
-    cells or occurs in only one of several samples.
+    cells, or rests on one sample or one clone.
 
     Parameters
     ----------
@@ -117,21 +117,19 @@ def compare_conditions(
     resampler = bootstrap.Resampler(result.course, result, types, samples, seed)
     resampler.check_memory([[pair] for pair in pairs], n_boot, n_arms=2)
     remedy = "Resample cells with `sample_key=None`, here and in any earlier `tm.tl.bootstrap`."
-    resampler.check_samples(drawn_sets(timeline, arms, pairs), remedy)
+    resampler.read_samples(drawn_sets(timeline, arms, pairs), remedy)
 
     step = Step(f"comparing {arms[1].name} with {arms[0].name}")
     note(f"resampling {resampler.units}" + (", since there is no `sample_key`" if sample_key is None else ""))
     paired = baseline is not None or resampler.units == "clones"
+    names = [f"{timeline.labels[first]} → {timeline.labels[last]}" for first, last in pairs]
+    spans = [{f"{name} in {arm.name}": pair} for name, pair in zip(names, pairs, strict=True) for arm in arms]
+    posed = (resampling for pair in pairs for resampling in resampler.conditions(*pair, arms))
+    found = resampler.replicates(posed, spans, n_boot, n_jobs)
     parts, uneven = [], []
-    for first, last in pairs:
-        name = f"{timeline.labels[first]} → {timeline.labels[last]}"
-        posed = _posed(resampler, (first, last), arms)
-        draws = [
-            resampler.replicates(resampling, n_boot, n_jobs, [f"{name} in {arm.name}"])[0]
-            for resampling, arm in zip(posed, arms, strict=True)
-        ]
-        parts.append(_compare(resampler, (first, last), posed, draws, confidence, paired=paired))
-        by_clones = [resampling.steps[0].solution.clone_share for resampling in posed]
+    for name, pair, *both in zip(names, pairs, found, found, strict=True):
+        parts.append(_compare(resampler, pair, [_Fit(*each) for each in both], confidence, paired=paired))
+        by_clones = [evidence.clone_share for evidence, _ in both]
         if np.ptp(by_clones) > _UNEVEN_CLONES:
             uneven.append(f"{by_clones[0]:.0%} against {by_clones[1]:.0%} in {name}")
     if uneven:
@@ -166,49 +164,32 @@ def compare_conditions(
 class _Fit:
     """One condition over one pair: its estimates, and their replicates."""
 
-    def __init__(self, resampling: Resampling, draws: Estimates) -> None:
-        (estimate,), self.draws, self.n_samples = resampling.estimate, draws, resampling.n_samples_by_type((0, 1))
-        self.n_cells, n_late = resampling.times[0].n_cells, resampling.times[1].n_cells.sum()
-        self.possible = resampling.possible((0, 1))
-        known = (self.n_cells > 0) & estimate.converged
-        self.growth = np.where(known, estimate.type_growth[0], np.nan)
-        joint = estimate.joint.toarray().reshape(self.possible.shape)
+    def __init__(self, evidence: Evidence, draws: Replicates) -> None:
+        self.draws, self.possible, joint = draws, evidence.possible, evidence.joint
+        self.n_cells, self.n_units = evidence.n_source, evidence.n_units
+        known = (self.n_cells > 0) & evidence.estimate.converged
+        self.growth = np.where(known, evidence.estimate.type_growth[0], np.nan)
         self.forward = np.where(known[:, None], probabilities(joint, "source"), np.nan)
         self.occurs = draws.occurs | (joint > 0)
-        # What one cell more or less could change. For a type that dies out, that is everything.
-        self.growth_step = divide(np.maximum(self.growth, 1), self.n_cells)
-        self.forward_step = 1 / np.maximum(intervals.witnesses(self.n_cells, joint.sum(axis=1), n_late), 0.1)
-
-
-def _posed(resampler: bootstrap.Resampler, pair: Span, arms: list[Arm]) -> list[Resampling]:
-    """Pose a pair for each condition, with the scale of cost that it has on all cells."""
-    result, (first, last) = resampler.result, pair
-    pooled = result.pairs[first]
-    if last > first + 1:
-        pooled = parallel.run_one(pose(resampler.course, result.model, first, last).solve)
-    return [resampler.condition(first, last, arm, pooled.cost_divisor) for arm in arms]
+        # What one cell or clone more or less could change. For a type that dies out, that is everything.
+        n_clones = self.n_units if np.isinf(evidence.n_samples) else np.inf
+        witnesses = intervals.witnesses(self.n_cells, joint.sum(axis=1), evidence.n_target.sum())
+        self.growth_step = divide(np.maximum(self.growth, 1), np.minimum(self.n_cells, n_clones))
+        self.forward_step = 1 / np.maximum(np.minimum(witnesses, n_clones), 0.1)
 
 
 def _compare(
-    resampler: bootstrap.Resampler,
-    pair: Span,
-    posed: list[Resampling],
-    draws: list[Estimates],
-    confidence: float,
-    *,
-    paired: bool,
+    resampler: bootstrap.Resampler, pair: Span, fits: list[_Fit], confidence: float, *, paired: bool
 ) -> pd.DataFrame:
     """Compare one pair. Each source type has a row of its forward probabilities, with its growth in a last column."""
     first, last = pair
-    both = draws[0].converged & draws[1].converged
-    fits = [
-        _Fit(resampling, part.take(both if paired else part.converged))
-        for resampling, part in zip(posed, draws, strict=True)
-    ]
+    if paired:
+        fits[0].draws.kept = fits[1].draws.kept = fits[0].draws.kept & fits[1].draws.kept
     transitions, growth = _test_transitions(fits, confidence, paired), _test_growth(fits, confidence, paired)
     columns = {name: np.column_stack([transitions[name], growth[name]]) for name in growth}
 
-    too_few = np.any([(fit.n_cells < intervals.FEWEST_TO_TEST) | (fit.n_samples == 1) for fit in fits], axis=0)[:, None]
+    few = [(fit.n_cells < intervals.FEWEST_TO_TEST) | (fit.n_units < intervals.ONE_UNIT) for fit in fits]
+    too_few = np.any(few, axis=0)[:, None]
     for column, towards, nothing in (("ci_low", np.minimum, 0), ("ci_high", np.maximum, 0), ("pvalue", np.maximum, 1)):
         columns[column] = np.where(too_few, towards(columns[column], nothing), columns[column])
     sources, targets = resampler.present(first), np.append(resampler.present(last), -1)
@@ -227,7 +208,7 @@ def _compare(
 
 
 def _test_growth(fits: list[_Fit], confidence: float, paired: bool) -> dict[str, Floats]:
-    reference, other = (Bootstrap(fit.growth, fit.draws.type_growth, fit.n_samples) for fit in fits)
+    reference, other = (Bootstrap(fit.growth, fit.draws.growth("type"), fit.n_units) for fit in fits)
     resolution = np.hypot(fits[0].growth_step, fits[1].growth_step)
     test = intervals.difference(reference, other, resolution, confidence, paired=paired)
     return {"reference": reference.estimate, "other": other.estimate, **test}
@@ -238,7 +219,7 @@ def _test_transitions(fits: list[_Fit], confidence: float, paired: bool) -> dict
 
     def summarise(rows: Ints, columns: Ints) -> dict[str, Floats]:
         reference, other = (
-            Bootstrap(fit.forward[rows, columns], fit.draws.transitions(rows, columns, "source"), fit.n_samples[rows])
+            Bootstrap(fit.forward[rows, columns], fit.draws.transitions(rows, columns, "source"), fit.n_units[rows])
             for fit in fits
         )
         return intervals.difference(reference, other, resolution[rows], confidence, paired=paired)

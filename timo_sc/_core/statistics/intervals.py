@@ -22,15 +22,17 @@ FEWEST_TO_TEST = 3
 #: Metacells that were fitted to the cells would differ for other cells, which replicates with fixed labels do not
 #: show. In simulations the error of a type's results was this many times that of the replicates.
 FITTED_METACELLS = 1.3
+#: Below this effective number of samples or clones, one of them holds over 95% of the cells.
+ONE_UNIT = 1.1
 
-_AT_ONCE = 4_096
+_AT_ONCE = 4_096  # transitions; their replicates then take 16 MB
 
 
 @dataclass(frozen=True)
 class Bootstrap:
     """Estimates and their replicates, which are stacked along the first axis and NaN where undefined.
 
-    `n_samples` is the number of resampled samples that each estimate rests on; infinite if cells were resampled.
+    `n_samples` is the effective number of samples or clones that each estimate rests on; infinite for cells.
     """
 
     estimate: Floats

@@ -15,7 +15,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import rel_entr
 
-from timo_sc._core.arrays import Floats, Ints, Mask
+from timo_sc._core.arrays import Floats, Ints, Mask, indicator
 
 _LOWEST = -600.0  # exponents stay above this, since denormal numbers are slow
 _NO_OVERFLOW = 30.0  # below this exponent, sums need no rescaling
@@ -38,9 +38,15 @@ class Level:
         shares = _exp(self.log_shares)
         return shares / self.sums(shares)[self.group]
 
-    def sums(self, values: Floats) -> Floats:
-        """Add up by group."""
-        return np.asarray(np.bincount(self.group, values, self.n_groups))
+    def sums(self, values: Floats, weights: Floats | None = None) -> Floats:
+        """Add up a vector, or the rows of a matrix, by group."""
+        if values.ndim == 1:
+            return np.asarray(np.bincount(self.group, values if weights is None else values * weights, self.n_groups))
+        return np.asarray(indicator(self.group, self.n_groups, weights) @ values)
+
+    def means(self, values: Floats) -> Floats:
+        """Average likewise."""
+        return self.sums(values, self.shares)
 
     def tilted(self, gain: Floats, entropy: bool) -> tuple[Level, Floats]:
         """Give the shares that are best under a gain for each member, and what each group gains by them."""
@@ -48,12 +54,12 @@ class Level:
         if self.n_groups == len(gain):  # every member is alone
             return Level(self.group, self.n_groups, self.log_shares, rho), self.sums(gain)
         gain = gain - self.log_shares if entropy else gain
-        means = self.sums(self.shares * gain)
+        means = self.means(gain)
         if rho == np.inf:
             return self, means
         scaled = (gain - means[self.group]) / rho
         if scaled.max() < _NO_OVERFLOW:  # this form keeps its precision when rho is large
-            log_totals = np.log1p(self.sums(self.shares * np.expm1(scaled)))
+            log_totals = np.log1p(self.means(np.expm1(scaled)))
         else:
             log_totals = _log_sums(self.log_shares + scaled, self.group, self.n_groups)
         log_shares = self.log_shares + (scaled - log_totals[self.group])
@@ -120,38 +126,40 @@ class Growth:
         lost = high * shares @ (self._log_shares - self._log_wanted) - (high - low) * between
         return float(self._gained - lost), float(abs(self._gained) + abs(lost) + high)
 
-    def response(self, gain: Floats) -> Floats:
-        """Give the change of `log_mass` under a small tilt."""
-        level = self.metacells
-        means = level.sums(level.shares * gain)
-        return np.asarray(gain / level.rho + (self._between @ means)[level.group])
+    def response(self, gain: Floats, log_cap: Floats | None = None) -> Floats:
+        """Give the change of `log_mass` under a small tilt and change of the caps, or under a column of each."""
+        level, free, shares = self.metacells, ~self._capped, _exp(self._log_shares)
+        means = level.means(gain)
+        change = (means.T * (free / self.populations.rho)).T
+        if log_cap is not None:
+            change[self._capped] = log_cap[self._capped]
+        change, lift = self._with_relatives(change), self._with_relatives(free.astype(float))
+        # What one population gains, those that are free must lose.
+        change -= np.multiply.outer(lift, shares @ change / max(float(shares @ lift), 1e-300))
+        return np.asarray(gain / level.rho + (change - means / level.rho)[level.group])
 
-    def curvature(self) -> Floats:
-        """Give the derivative of `mass` by the tilt, as a matrix."""
-        level = self.metacells
-        matrix = self._between[level.group][:, level.group] * level.shares
-        matrix[np.diag_indices(len(matrix))] += 1 / level.rho
-        matrix *= self.mass[:, None]
-        return np.asarray(matrix)
+    def gain_of(self, log_p: Floats) -> Floats:
+        """Give the tilt that has the effect of a small change of p."""
+        gain = np.zeros_like(log_p)
+        member: Ints = np.arange(len(log_p))
+        for level in self.levels:
+            means = level.means(log_p)
+            gain += level.rho * (log_p - means[level.group])[member]
+            log_p, member = means, level.group[member]
+        return gain
 
     def own_curvature(self) -> Floats:
-        """Give the size of the diagonal of `curvature`."""
-        level = self.metacells
-        return np.asarray(
-            self.mass * (1 / level.rho + np.maximum(self._between.diagonal(), 0)[level.group] * level.shares)
-        )
+        """Bound the response of each `mass` to its own gain."""
+        level, between = self.metacells, ~self._capped / self.families.rho
+        return np.asarray(self.mass * (1 / level.rho + between[level.group] * level.shares))
 
-    @cached_property
-    def _between(self) -> Floats:
-        """How the log mass of each population's metacells responds to the mean gain of each population."""
-        level, free, shares = self.populations, ~self._capped, _exp(self._log_shares)
-        matrix = np.diag(free / level.rho)
-        if (ratio := self._ratio) < 1:
-            pull = (1 - ratio) / level.rho / level.sums(np.where(free, ratio, 1) * shares)[level.group]
-            matrix += (level.group[:, None] == level.group) * np.outer(free * pull, free * shares)
-        taken = shares @ matrix  # what one gains, the others must lose
-        matrix -= np.outer(matrix.sum(axis=1), taken / max(taken.sum(), 1e-300))
-        return np.asarray(matrix - np.eye(len(free)) / self.metacells.rho)
+    def _with_relatives(self, change: Floats) -> Floats:
+        """Add to changes of the populations' log shares what follows from whole families being cheaper to move."""
+        if (ratio := self._ratio) == 1:
+            return change
+        level, shares = self.populations, _exp(self._log_shares)
+        pull = (1 - ratio) * ~self._capped / level.sums(np.where(self._capped, 1, ratio) * shares)[level.group]
+        return np.asarray(change + (level.sums(change, shares)[level.group].T * pull).T)
 
     @property
     def _ratio(self) -> float:

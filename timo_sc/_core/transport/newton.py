@@ -22,14 +22,15 @@ def newton_step(kernel: Floats | sparse.csr_array, u: Floats, v: Floats, mass: F
     diagonal = mass + (1e-12 + 0.01 * np.abs(gradient).sum()) * (mass + wanted.mass) + 1e-30
     scale = 1 / np.sqrt(diagonal + wanted.growth.own_curvature())
     # Adding a constant to log u changes nothing; a term along the mass fixes that freedom.
-    diagonal, anchor = diagonal * scale**2, mass * scale
-    shares = sparse.diags_array(v) @ kernel @ sparse.diags_array(u * scale)
+    diagonal, anchor, pull = diagonal * scale**2, mass * scale, wanted.mass * scale
+    shares = kernel * v[:, None] * (u * scale)
+    shares = shares if isinstance(shares, np.ndarray) else sparse.csr_array(shares)
 
     if n > _FACTORISE_UP_TO:
         transposed = shares.T
 
         def product(x: Floats) -> Floats:
-            return diagonal * x - transposed @ (shares @ x) + scale * wanted.response(scale * x) + anchor * (anchor @ x)
+            return diagonal * x - transposed @ (shares @ x) + pull * wanted.response(scale * x) + anchor * (anchor @ x)
 
         last_resort = n > _NEVER_FACTORISE_ABOVE
         operator = LinearOperator((n, n), product, dtype=float)
@@ -37,7 +38,7 @@ def newton_step(kernel: Floats | sparse.csr_array, u: Floats, v: Floats, mass: F
         if last_resort or not failed:
             return np.asarray(-scale * solution)
 
-    hessian = wanted.curvature() * scale * scale[:, None]
+    hessian = wanted.response(np.diag(scale)) * pull[:, None]
     hessian += np.outer(anchor, anchor) - _gram(shares)
     hessian[np.diag_indices(n)] += diagonal
     hessian[np.abs(hessian) < 1e-20] = 0

@@ -15,7 +15,7 @@ from timo_sc._core.arrays import Floats
 
 from .growth import Growth
 
-_LINEAR = 1e-4  # a last step that changes no log mass by more is taken to first order; the next call starts from it
+_LINEAR = 1e-2  # a last step that changes no log mass by more is taken to first order; the next call starts from it
 _MAX_STEPS = 100  # enough for bisection alone to reach rounding
 
 
@@ -36,6 +36,13 @@ class Penalty:
     def tilted(self, gain: Floats) -> Penalty:
         """Give the penalty less gain · r, up to a constant."""
         return replace(self, growth=self.growth.tilted(gain))
+
+    def shift(self, optimum: Optimum, p: Floats, log_p: Floats, log_cap: Floats) -> Floats:
+        """Give the change of an optimum's `log_mass` for each column of small changes of `p` and of the caps."""
+        change = optimum.response(self.growth.gain_of(log_p), log_cap)
+        if optimum.relief is None or self.maturity is None:
+            return change
+        return change + np.outer(optimum.relief, (p * self.maturity) @ log_p)
 
     def nearest(self, log_mass: Floats, near: Optimum) -> Optimum:
         """Minimise the penalty, tilted as for the optimum `near`, plus KL(r | mass): the rows after a Sinkhorn step."""
@@ -67,8 +74,15 @@ class Penalty:
         else:
             step = 0.0
         saved = price**2 / 2 / self.strength - step * (excess - step * slope / 2)
-        relief = growth.mass * response / np.sqrt(slope)
-        return Optimum(growth, growth.log_mass - step * response, price + step, price, saved, relief)
+        return Optimum(
+            growth,
+            growth.log_mass - step * response,
+            price + step,
+            price,
+            saved,
+            response / slope,
+            growth.mass * maturity,
+        )
 
 
 @dataclass(frozen=True)
@@ -76,7 +90,7 @@ class Optimum:
     """The row sums that a penalty wants, with the `price` η, and how they respond to a tilt.
 
     `growth` is `tilted_at` a price one small step from η. `of_price` is what η adds to the best gain, and
-    `relief` ⊗ `relief` what its adjusting takes from the curvature.
+    `relief` what it takes from `log_mass` for each unit of maturity gained, which `moment` measures.
     """
 
     growth: Growth
@@ -85,6 +99,7 @@ class Optimum:
     tilted_at: float = 0.0
     of_price: float = 0.0
     relief: Floats | None = None
+    moment: Floats | None = None
 
     @cached_property
     def mass(self) -> Floats:
@@ -98,12 +113,9 @@ class Optimum:
         (own, size), (others, _) = self.growth.best_gain(), other.growth.best_gain()
         return own - others + self.of_price - other.of_price, size + abs(self.price)
 
-    def response(self, gain: Floats) -> Floats:
-        """Give the change of `mass` under a small tilt."""
-        change = self.growth.mass * self.growth.response(gain)
-        return change if self.relief is None else change - self.relief * (self.relief @ gain)
-
-    def curvature(self) -> Floats:
-        """Give the matrix of `response`."""
-        matrix = self.growth.curvature()
-        return matrix if self.relief is None else matrix - np.outer(self.relief, self.relief)
+    def response(self, gain: Floats, log_cap: Floats | None = None) -> Floats:
+        """Give the change of `log_mass` under a small tilt, as `Growth.response` does, while the price adjusts."""
+        change = self.growth.response(gain, log_cap)
+        if self.relief is None or self.moment is None:
+            return change
+        return np.asarray(change - np.multiply.outer(self.relief, self.moment @ change))

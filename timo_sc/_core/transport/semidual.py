@@ -1,7 +1,8 @@
 """The transport problem at one ε, as a convex function of log u: the semi-dual.
 
 With π = diag(u) K diag(v) and v = q / Kᵀu the columns are exact at every step. Anderson-accelerated Sinkhorn
-steps minimise the semi-dual while they contract well, and damped Newton steps take over where they do not.
+steps minimise the semi-dual while they contract well, and damped Newton steps take over where they do not,
+or from the start in a small problem.
 A step stands only if it lowers the semi-dual.
 """
 
@@ -24,8 +25,11 @@ from .penalty import Optimum, Penalty
 MIN_MASS = 1e-250
 
 _NEGLIGIBLE = 1e-12  # share of both its row and its column below which an entry is not stored
-_MEMORY = 20
+_MEMORY = 20  # of Anderson's method; more saves no steps
+#: Anderson's steps before Newton's take over: enough to finish if they contract, or else only to come near.
 _ANDERSON_STEPS, _ANDERSON_STEPS_IF_STIFF = 150, 10
+#: A Newton step does the work of about seven others. Up to this many operations it costs less than they do.
+_CHEAP_NEWTON = 1e7
 _TRUSTED_SLIP = gibbs.DEPTH - 30  # what the kernel leaves out is then below exp(-30) of what it holds
 _MAX_SLIP = 2 * gibbs.DEPTH
 
@@ -63,6 +67,8 @@ class SemiDual:
         self.n_iter, self._price = 0, 0.0
         stiff = is_stiff(penalty.growth.families.rho, penalty.growth.metacells.rho)
         self._patience = _ANDERSON_STEPS_IF_STIFF if stiff else _ANDERSON_STEPS
+        if len(potential) ** 2 * (len(potential) + len(q)) <= _CHEAP_NEWTON:
+            self._patience = 0
         #: How the last iterates' Sinkhorn images and steps differed from those before them.
         self._memory: deque[tuple[Floats, Floats]] = deque(maxlen=_MEMORY)
         self._previous: tuple[Floats, Floats] | None = None
@@ -91,7 +97,7 @@ class SemiDual:
             if self.n_iter < newton_from:
                 self.state = self._anderson(self.state)
             else:
-                self._patience, self._previous = _ANDERSON_STEPS_IF_STIFF, None
+                self._patience, self._previous = min(self._patience, _ANDERSON_STEPS_IF_STIFF), None
                 moved = self._newton(self.state)
                 self.state = self._evaluate(self._sinkhorn_image(moved))
             self.n_iter += 1
