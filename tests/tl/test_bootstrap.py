@@ -79,7 +79,7 @@ def test_a_type_of_one_cell_is_counted_and_gets_a_wide_interval():
 
 def test_replicates_that_do_not_converge_are_counted():
     with pytest.warns(UserWarning, match="not converged"):
-        adata = solved(max_iter=2)
+        adata = solved(max_iter=1)
     with pytest.warns(UserWarning, match="10 of 10 replicates of 0 → 1, .* of 1 → 2 have not converged") as said:
         tm.tl.bootstrap(adata, n_boot=10)
     assert len(said) == 1
@@ -111,7 +111,7 @@ def test_variation_between_samples_widens_the_intervals():
     assert widths[1] > 2 * widths[0] / FITTED_METACELLS
 
 
-@pytest.mark.filterwarnings("ignore:Some types occur in only one sample")
+@pytest.mark.filterwarnings("ignore::timo_sc._warnings.SamplingWarning")
 def test_donors_seen_at_both_times_are_drawn_once():
     adata = small(times=(0, 1), n=600)
     adata.obs["donor"] = np.tile(np.sort(np.arange(600) % 5) * (np.arange(600) % 3 > 0), 2)
@@ -155,7 +155,7 @@ def test_calibrated_intervals_allow_for_metacells_fitted_to_the_cells():
     adata.obs["own"] = adata.obs["metacell"]
     widths = []
     for data in (adata, solved(adata.copy())):
-        tm.tl.bootstrap(data, n_boot=20)
+        tm.tl.bootstrap(data, n_boot=1_000)
         widths.append(tm.get.growth(data).eval("ci_high - ci_low"))
     np.testing.assert_allclose(widths[0] / widths[1], 1.3, atol=0.1)
 
@@ -302,6 +302,7 @@ def blobs(rows):
     )
 
 
+@pytest.mark.filterwarnings("ignore:Some types")
 def test_one_clone_shows_no_growth_and_no_difference():
     rows = [(5, time, "X", arm, f"{arm}{i}") for arm in "xy" for time in (0, 1) for i in range(20)]
     rows += [(20, 0, "S", "x", "x"), (90, 1, "A", "x", "x"), (20, 0, "S", "y", "y"), (90, 1, "B", "y", "y")]

@@ -136,9 +136,11 @@ def test_two_baseline_samples_leave_the_test_its_power():
 
 @pytest.mark.parametrize(
     ("options", "growth"),
-    [({"prior_growth": "prior", "lambda1": np.inf}, 6 * 3 / 8), ({"max_growth": 1.2, "lambda1": 0.001}, 1.2**2)],
+    [({"prior_growth": "prior", "lambda1": np.inf}, 3 * 14 / 20), ({"max_growth": 1.2, "lambda1": 0.001}, 1.2**2)],
 )
+@pytest.mark.filterwarnings("ignore:One of the conditions has no cells")
 def test_what_is_per_interval_is_compounded_over_a_skipped_time_point(arms, options, growth):
+    """Type a has a prior of 2. Two thirds of its descendants then have one of 3, and the rest of 1: 14 / 3 in all."""
     time, kind = arms.obs["time"], arms.obs["kind"]
     arms.obs["prior"] = np.where(kind == "a", 2 + time, 1.0)
     skipped, lost = (arms.obs["arm"] == "y") & (time == 1), (time == 2) & (kind == "c") & ("max_growth" in options)

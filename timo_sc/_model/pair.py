@@ -240,17 +240,18 @@ def pose(course: Course, model: Model, first: int, last: int, *, with_points: bo
             clones=None if course.clones is None else course.clones[cells],
         )
 
-    source = snapshot(first, course.centroids[first][0], None if course.prior is None else course.prior[first])
+    n_steps = last - first  # what is per interval is compounded, and a type may become its children's children
+    prior = None if course.prior is None else course.prior[first] ** n_steps
+    source = snapshot(first, course.centroids[first][0], prior)
     if model.maturation:
         maturity = course.maturity[first]
         source = replace(source, maturity=maturity.within_families(source.sizes), family=maturity.family)
     problem = PairProblem(
         source=source,
         target=snapshot(last, course.centroids[last - 1][1], None),
-        model=replace(model, max_growth=model.max_growth ** (last - first)),
+        model=replace(model, max_growth=model.max_growth**n_steps),
         use_rep=course.embedding.keys[first],
-        # Over several steps, a type may become its children's children.
-        allowed=None if course.allowed is None else np.linalg.matrix_power(course.allowed, last - first),
+        allowed=None if course.allowed is None else np.linalg.matrix_power(course.allowed, n_steps),
     )
     if course.space is None:
         return problem

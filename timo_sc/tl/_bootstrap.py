@@ -122,7 +122,7 @@ def bootstrap(
         note(
             f"{name}: {draws.n_solved} solved in full; {entry['n_with_empty_metacells']} replicates had an empty "
             f"metacell, {entry['n_with_absent_types']} lacked a type; "
- f"{entry['n_single_cell_types']} types have one cell"
+            f"{entry['n_single_cell_types']} types have one cell"
         )
     resampler.warn_of_doubts()
     stored = {

@@ -130,7 +130,7 @@ class Growth:
         """Give the change of `log_mass` under a small tilt and change of the caps, or under a column of each."""
         level, free, shares = self.metacells, ~self._capped, _exp(self._log_shares)
         means = level.means(gain)
-        change = (means.T * (free / self.populations.rho)).T
+        change: Floats = (means.T * (free / self.populations.rho)).T
         if log_cap is not None:
             change[self._capped] = log_cap[self._capped]
         change, lift = self._with_relatives(change), self._with_relatives(free.astype(float))
