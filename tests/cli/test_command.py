@@ -22,7 +22,7 @@ from helpers import small
 
 import timo_sc as tm
 from timo_sc.__main__ import main
-from timo_sc._cli import job, options
+from timo_sc._cli import job, options, sentences
 from timo_sc._cli.console import for_the_shell
 from timo_sc._data.messages import note
 from timo_sc._model.diagnostics import DIAGNOSTICS
@@ -56,7 +56,7 @@ def finished(tmp_path_factory):
     adata.obsm["X_mine"] = adata.obsm.pop("X_pca")
     adata.write_zarr(root / "cells.zarr")
     words = "--time-key time --groupby kind --use-rep X_mine --model robust --clone-key clone --sample-key donor"
-    words += " --bootstrap 20 --lambda1 0.2 --max-growth 7 --scale-cost median --graining 10"
+    words += " --bootstrap 5 --lambda1 0.2 --max-growth 7 --scale-cost median --graining 10"
     out, err = (io.TextIOWrapper(io.BytesIO(), encoding="cp1252") for _ in range(2))
     with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
         status = main([str(root / "cells.zarr"), "--out", str(root / "new/β"), *words.split()])
@@ -74,14 +74,15 @@ def test_options_reach_the_job(finished):
     assert [params[name] for name in ("use_rep", "model", "clone_key")] == ["X_mine", "robust", "clone"]
     assert [params[name] for name in ("lambda1", "max_growth", "scale_cost")] == [0.2, 7, "median"]
     assert adata.uns["metacell"]["params"]["graining"] == 10
-    assert (resampling["n_boot"], resampling["sample_key"]) == (20, "donor")
+    assert (resampling["n_boot"], resampling["sample_key"]) == (5, "donor")
     assert list(tm.get.transitions(adata, "2d", "1m").index) == TYPES
     assert all(plt.imread(folder / name).std() > 0.03 for name in FIGURES)
 
 
-def test_the_terminal_gets_the_order_and_each_warning_once(finished):
+def test_the_terminal_gets_the_order_the_diagnostics_and_each_warning_once(finished):
     _, said = finished
     assert "12h < 2d < 1m" in said["out"]
+    assert "effective_ancestors" in said["out"]
     assert said["err"].count("had to be guessed") == 1
     assert "pass `--time-points`" in said["err"]
 
@@ -110,8 +111,29 @@ def test_the_report_stands_alone_and_shows_labels_as_typed(finished):
 
 def test_the_report_ends_with_the_methods_that_were_used(finished):
     methods = Page(finished[0] / "report.html").texts[-1]
-    for words in ("X_mine", "robust model", "λ₁ = 0.2", "capped at 7-fold", "whole samples ('donor') 20 times"):
+    for words in ("X_mine", "robust model", "λ₁ = 0.2", "capped at 7-fold", "whole samples ('donor') 5 times"):
         assert words in methods
+
+
+@pytest.mark.usefixtures("no_drawing")
+def test_the_report_opens_with_the_true_changes_of_type_and_claims_no_other(tmp_path):
+    assert main(["--model", "robust", "--bootstrap", "10", "--out", str(tmp_path)]) == 0
+    text = "\n".join(Page(tmp_path / "report.html").texts)
+    claims, _, rest = text.partition("What is undecided")
+    claimed = set(re.findall(r"(\w+) gives rise to (\w+)", claims))
+    assert claimed == {("Stem", "A"), ("Stem", "B"), ("A", "A1"), ("A", "A2")}
+    assert "Support falls behind" in claims
+    assert "Support outgrows the rest" not in claims
+    assert "gives rise" not in rest
+
+
+def test_each_reason_for_doubt_is_given_once_with_all_its_cases():
+    table = pd.DataFrame({"source_time": [0.0, 1.0, 1.0, 0.0], "target_time": [1.0, 1.5, 1.5, 1.0]})
+    table["verdict"], table["reason"] = ["undecided"] * 3 + ["gains"], ["few", "few", "capped", ""]
+    assert sentences.undecided(table, pd.Series(list("AABC"))) == {
+        "few": ["A (0 → 1, 1 → 1.5)"],
+        "capped": ["B (1 → 1.5)"],
+    }
 
 
 @pytest.mark.parametrize("diagnostic", DIAGNOSTICS, ids=lambda diagnostic: diagnostic.name)

@@ -18,7 +18,7 @@ _STEPS = {
     r"`tm\.pp\.metacells` with": "run the command with",
     r"`tm\.pp\.metacells`": "the command with `--new-metacells`",
     r"`tm\.tl\.(timo|bootstrap|sensitivity)`": "the command",
-    r"`tm\.get\.diagnostics`": "the table of each step in the report",
+    r"`tm\.get\.diagnostics`": "the table that the command prints at its end",
 }
 
 

@@ -19,9 +19,9 @@ from .markup import Markup, bullets, figure, table, tag, with_code
 from .sentences import LEAST_PROBABILITY, changes, step
 
 _DYING_GROWTH = 0.01  # as in the figures
+_PRINTED = ["source_time", "target_time", "converged", "max_growth", "effective_ancestors", "warnings"]
 _LIMITS = (
-    "Where no clones decide, cells are assumed to take short paths in the embedding. "
-    "Every later cell is given an ancestor, even if its true one was not sampled.",
+    "Where no clones decide, cells are assumed to take short paths in the embedding, from ancestors that were sampled.",
     "Snapshots show only shares of the cells. Dissociation, sorting and uneven sampling change those too.",
 )
 _MATURING = (
@@ -47,8 +47,9 @@ class Report:
         self.times = list(map(sentences.time_label, times))
 
     def summary(self) -> str:
-        """Give the terminal the order of the time points, and a count of the verdicts."""
-        lines = ["time points: " + " < ".join(self.times)]
+        """Give the terminal the order of the time points, the diagnostics and a count of the verdicts."""
+        measured = self.diagnostics[_PRINTED].to_string(index=False, float_format="{:.2f}".format)
+        lines = ["time points: " + " < ".join(self.times), "", measured, ""]
         if not self.has_verdicts:
             return "\n".join([*lines, "no verdicts: add --bootstrap 200 to get them"])
         for name, rows in (("changes of type", changes(self.edges)), ("growth", self.growth)):
@@ -94,7 +95,7 @@ class Report:
             ("Growth", sentences.claimed_growth(self.growth), "No type is shown to outgrow or fall behind the rest."),
         ):
             yield tag("h3", heading)
-            yield bullets([(tag("b", when), " ", claim) for when, claim in claims]) if claims else tag("p", none)
+            yield bullets([(tag("b", f"{when}: "), claim) for when, claim in claims]) if claims else tag("p", none)
 
     def _undecided(self) -> Iterator[Markup]:
         if not self.has_verdicts:
@@ -151,7 +152,7 @@ class Report:
         yield figure(
             self.figures / "growth_variance.png",
             "Variation of growth within types",
-            "Each point is a type at one time point. Cells of one type should grow alike, so lower is better.",
+            "Each point is a type at one time point. A high one does not grow as a whole, and may hide subtypes.",
         )
 
     def _tables(self) -> Iterator[Markup]:
@@ -163,15 +164,14 @@ class Report:
             edges = edges[(edges["probability"] >= LEAST_PROBABILITY) & ~edges["source"].isin(dying)]
             yield tag(
                 "details",
-                tag("summary", step(pair), tag("span", f" {pair.warnings}", class_="note")),
+                tag("summary", step(pair)),
                 _table(edges, source="type", target="becomes", probability="share of its descendants"),
                 _table(growth, type="type", n_cells="cells", growth="growth"),
             )
 
     def _methods(self) -> Iterator[Markup]:
         yield tag("h2", "Methods")
-        key = self.params["metacell_key"]
-        own_metacells = key not in self.adata.uns and key != "timo_metacell"
+        own_metacells = self.params["metacell_key"] not in self.adata.uns  # those built here have a record there
         yield tag("pre", shlex.join(["timo", *self.options.words]))
         yield tag("p", sentences.methods(self.adata.uns["timo"], own_metacells=own_metacells))
 

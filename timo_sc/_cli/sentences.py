@@ -104,9 +104,9 @@ def _verdict_methods(bootstrap: Mapping[str, Any]) -> str:
     return (
         f"Each range joins a {bootstrap['confidence']:.0%} interval, from resampling {drawn[bootstrap['units']]} "
         f"{bootstrap['n_boot']:,} times, with solutions that explain more, and less, of each change in shares by "
-        "growth. A transition was called present only if its range lay above 2% of the source's descendants, and "
-        f"absent only if it lay below {LEAST_PROBABILITY:.0%}. Growth was called only if its range lay on one side "
-        "of 1."
+        "growth, and with one on new metacells. A transition was called present only if its range lay above 2% of the "
+        f"source's descendants, and absent only if it lay below {LEAST_PROBABILITY:.0%}. Growth was called only if its "
+        "range lay on one side of 1."
     )
 
 
