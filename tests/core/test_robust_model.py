@@ -47,7 +47,7 @@ def dense_minimiser(source, target, model, forbidden=None):
         growth = model.lambda1 * rel_entr(big_r, big_p).sum() + model.lambda2 * big_r @ within
         if model.maturation:
             families = rel_entr(np.bincount(source.family, r), np.bincount(source.family, p)).sum()
-            extra = max(model.lambda1, min(0.35, model.lambda2)) - model.lambda1
+            extra = max(model.lambda1, min(1, model.lambda2)) - model.lambda1
             gained = (r - p) @ source.maturity
             growth += extra * (rel_entr(big_r, big_p).sum() - families)
             growth += model.maturation / 2 * (gained if model.two_sided else max(gained, 0)) ** 2

@@ -8,8 +8,9 @@ if it is common late, and a family is a set of types that cells could move betwe
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -33,6 +34,12 @@ _MOST_WITNESSES = 250
 _LEAST_GROUP = 5
 #: In radii of a type. Cells that crossed a wider gap within one interval would have been sampled on their way.
 _WIDEST_GAP = 6.0
+#: In time steps. A population that has aged by more than half a step has moved on as a whole, and left no cells behind.
+_MOVED_ON = 0.5
+#: As a share of their distance. Cells that settle into a new type shift it against its parent by less than this.
+_OWN_WAYS = 0.5
+#: Where both move on, neither is waiting to become the other, and a shift that stands out from the noise is enough.
+_OWN_WAYS_IF_MOVED_ON = 0.25
 _CELLS_FOR_RADIUS = 2_000  # enough for a median
 
 
@@ -66,6 +73,19 @@ class _Groups:
             parts.append((np.full(len(present), each.time), present, size, mean @ each.centroids, mean @ maturity))
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
+    @cached_property
+    def row(self) -> dict[tuple[int, int], int]:
+        """The row of each time point and population."""
+        return {key: row for row, key in enumerate(zip(self.time, self.population, strict=True))}
+
+
+class _Link(NamedTuple):
+    """Two populations, and the distance between their centres."""
+
+    one: int
+    other: int
+    distance: float
+
 
 def with_maturity(course: Course, n_jobs: int | None) -> Course:
     """Work out the maturity and the families of every pair, unless the course has them."""
@@ -84,15 +104,14 @@ def with_maturity(course: Course, n_jobs: int | None) -> Course:
         snapshots = [_Snapshot(t, own, sizes[t], populations[t]) for t, own in enumerate(centroids, shared[0])]
         maturities = _maturities(snapshots)
         groups = _Groups.of(snapshots, maturities)
-        nearest = _nearest_types(groups)
+        nearest = _nearest(groups)
         for source, (early, late) in zip(snapshots, pairwise(maturities), strict=False):
             cloud, radius = shapes[source.time]
             if course.allowed is not None:
                 links = np.argwhere(course.allowed)
             else:
-                near = np.vstack([nearest, _nearest_younger_types(groups, source.time)])
-                near = near[near[:, 2] <= _WIDEST_GAP * radius, :2].astype(int)
-                links = np.vstack([np.column_stack([np.arange(len(cloud)), cloud]), near])
+                touching = np.column_stack([np.arange(len(cloud)), cloud])
+                links = np.vstack([touching, _neighbours(groups, nearest, source.time, radius)])
             family = _families(links, source.population)
             found.append(Maturity(early, late, family, cloud[source.population]))
     return replace(course, maturity=found)
@@ -144,32 +163,54 @@ def _clouds_and_radius(points: Floats, population: Ints) -> tuple[Ints, float]:
     return density_dip.of_types(points, population), float(radius)
 
 
-def _nearest_types(groups: _Groups) -> Floats:
-    """List each population, the one nearest to it at any times, and their distance."""
-    large = groups.size >= _LEAST_GROUP
+def _neighbours(groups: _Groups, nearest: list[_Link], time: int, radius: float) -> Ints:
+    """Link each population to its `nearest`, and to its nearest younger one, if cells could pass between the two."""
+    remaining = groups.population[(groups.time == time + 1) & (groups.size >= _LEAST_GROUP)]
+    candidates = [link for link in nearest if link.one in remaining or link.other in remaining]
     links = [
-        _link(groups, large & (groups.population == own), large & (groups.population != own))
-        for own in np.unique(groups.population[large])
+        (link.one, link.other)
+        for link in [*candidates, *_nearest_younger(groups, time)]
+        if link.distance <= _WIDEST_GAP * radius and not _go_their_own_ways(groups, link, time, radius)
     ]
-    return np.reshape([link for link in links if link], (-1, 3))
+    return np.array(links, np.intp).reshape(-1, 2)
 
 
-def _nearest_younger_types(groups: _Groups, time: int) -> Floats:
-    """List each population of a time point, the nearest clearly younger one seen so far, and their distance."""
+def _nearest(groups: _Groups) -> list[_Link]:
+    """Find the population that comes nearest to each, at any two times."""
+    large = groups.size >= _LEAST_GROUP
+    kinds = (groups.population == own for own in np.unique(groups.population[large]))
+    return [_link(groups, large & own, large & ~own) for own in kinds if (large & ~own).any()]
+
+
+def _nearest_younger(groups: _Groups, time: int) -> list[_Link]:
+    """Find, for each population of a time point, the nearest clearly younger one that has been seen so far.
+
+    That may be itself at an earlier time. It then needs no other origin, and is linked to no stranger.
+    """
     seen, links = (groups.size >= _LEAST_GROUP) & (groups.time <= time), []
     for own in np.flatnonzero(groups.time == time):
-        younger = (groups.maturity <= groups.maturity[own] - CLEARLY_YOUNGER) & (
-            groups.population != groups.population[own]
-        )
-        links.append(_link(groups, np.arange(len(seen)) == own, seen & younger))
-    return np.reshape([link for link in links if link], (-1, 3))
+        margin = np.where(groups.population == groups.population[own], _MOVED_ON, CLEARLY_YOUNGER)
+        if (younger := seen & (groups.maturity <= groups.maturity[own] - margin)).any():
+            links.append(_link(groups, np.arange(len(seen)) == own, younger))
+    return links
 
 
-def _link(groups: _Groups, own: Mask, candidates: Mask) -> tuple[int, int, float] | None:
-    if not candidates.any():
-        return None
+def _link(groups: _Groups, own: Mask, candidates: Mask) -> _Link:
     distances = cdist(groups.centre[own], groups.centre[candidates]).min(axis=0)
-    return groups.population[own][0], groups.population[candidates][distances.argmin()], distances.min()
+    return _Link(groups.population[own][0], groups.population[candidates][distances.argmin()], distances.min())
+
+
+def _go_their_own_ways(groups: _Groups, link: _Link, time: int, radius: float) -> bool:
+    """Tell whether two populations move against each other in this interval, as lineages do that have parted."""
+    rows = [groups.row.get((t, own), -1) for t in (time, time + 1) for own in (link.one, link.other)]
+    if -1 in rows:
+        return False
+    one, other, one_later, other_later = groups.centre[rows]
+    by_sampling = radius**2 * (1 / groups.size[rows]).sum()
+    change = np.square((one_later - other_later) - (one - other)).sum() - by_sampling
+    before, after = groups.maturity[rows].reshape(2, 2)
+    most = _OWN_WAYS_IF_MOVED_ON if (after - before > _MOVED_ON).all() else _OWN_WAYS
+    return bool(change > most**2 * np.square(one - other).sum())
 
 
 def _families(links: Ints, population: Ints) -> Ints:

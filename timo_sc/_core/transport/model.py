@@ -9,7 +9,7 @@ from .cost import Scaling
 
 #: Much lower, and the penalty on maturing is met by growing the youngest and the oldest types at the cost of those
 #: between. Much higher, and true growth between related types is lost.
-_WITHIN_FAMILY = 0.35
+_WITHIN_FAMILY = 1.0
 
 
 @dataclass(frozen=True, kw_only=True)
