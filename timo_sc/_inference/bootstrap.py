@@ -32,7 +32,7 @@ from .estimates import Batch, Replicates
 from .evidence import Evidence, evidence_of
 from .replicates import Resampling
 
-#: Of the sampling error of a share, 1 / √cells, to which the row sums of a replicate are solved.
+#: A replicate's row sums are solved to this share of 1 / √cells, which is far below their sampling error.
 _PRECISION = 0.03
 #: The replicates of one task: one factorisation serves many, but those that are all solved are spread over the cores.
 _PREDICTED_PER_TASK, _SOLVED_PER_TASK = 1_000, 16

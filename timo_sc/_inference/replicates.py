@@ -16,12 +16,13 @@ from .draws import Census
 from .estimates import Batch, Estimates
 from .first_order import FirstOrder
 
-#: So many replicates are solved in any case. They fix the bias to a tenth of the standard error if predictions miss
-#: a twelfth of the variance.
+#: The fewest replicates that are solved. Fewer could not tell a good prediction from a bad one.
 _LEAST_SOLVED = 8
-#: The replicates to solve if predictions are worthless, or a fifth of all if that is more. A standard error is then
-#: right to 7%, and to 10% if predictions are good.
+#: Those to solve if predictions are worthless, or a fifth of all if that is more. With k solved and a share s of the
+#: variance missed, a standard error is right to √(s (2 - s) / 2k) of itself: 10% or better for k = 100 s.
 _IF_ALL_MISSED = 100
+#: With more metacells in a pair, one solve takes as long as hundreds of predictions. Then k = 100 s², and 18% must do.
+_LARGE = 400
 _AT_ONCE = 50  # predictions; each takes 20 bytes for an entry of the coupling
 
 
@@ -57,8 +58,16 @@ class Resampling:
             n_solved += len(more)
             predicted = _stacked([*checked, [span[n_solved:] for span in rest]])
             batches = list(map(Batch, _stacked(solved), predicted))
-            n_needed = max(_n_to_solve(batch, len(numbers)) for batch in batches)
+            n_needed = max(self._n_to_solve(batch, len(numbers)) for batch in batches)
         return batches
+
+    def _n_to_solve(self, batch: Batch, n_replicates: int) -> int:
+        """Solve the more, the larger the share of the variance that predictions miss."""
+        if not batch.solved.converged.all():  # no prediction tells which others would fail
+            return n_replicates
+        is_large = any(sum(solution.matrix.shape) > _LARGE for _, solution in self.steps)
+        share = batch.unexplained() ** (2 if is_large else 1)
+        return min(math.ceil(share * max(_IF_ALL_MISSED, n_replicates / 5)), n_replicates)
 
     def _solved(self, numbers: range) -> list[Estimates]:
         rows = []
@@ -92,13 +101,6 @@ class Resampling:
             )
             rows.append(estimates)
         return rows
-
-
-def _n_to_solve(batch: Batch, n_replicates: int) -> int:
-    """Solve in proportion to the share of the variance that predictions miss."""
-    if not batch.solved.converged.all():  # no prediction tells which others would fail
-        return n_replicates
-    return min(math.ceil(batch.unexplained() * max(_IF_ALL_MISSED, n_replicates / 5)), n_replicates)
 
 
 def _parts(numbers: range) -> list[range]:

@@ -12,7 +12,7 @@ from timo_sc._core.arrays import Floats
 
 Scaling: TypeAlias = Literal["mean", "median"] | float | None
 
-_MEDIAN_SIDE = 5_000
+_MEDIAN_SIDE = 5_000  # the costs then take 200 MB
 
 
 def cost_divisor(source: Floats, target: Floats, scaling: Scaling) -> float:

@@ -12,11 +12,11 @@ from timo_sc._core.arrays import Floats
 
 from .lineage import Barrier
 
-#: Entries below exp(-DEPTH) times their source's largest are left out.
+#: Entries below exp(-DEPTH) times their source's largest are left out: they are lost in rounding.
 DEPTH = 42.0
 
-_ENTRIES_AT_ONCE = 1 << 16
-_DENSE_ABOVE = 0.4
+_ENTRIES_AT_ONCE = 1 << 16  # a block then fits the processor's cache
+_DENSE_ABOVE = 0.4  # share of the entries kept, above which dense products are faster
 
 
 @dataclass(frozen=True)

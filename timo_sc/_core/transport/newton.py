@@ -10,6 +10,7 @@ from timo_sc._core.arrays import Floats
 
 from .penalty import Optimum
 
+#: Sources. Below the first a factorisation beats conjugate gradients; above the second it takes over 128 MB.
 _FACTORISE_UP_TO, _NEVER_FACTORISE_ABOVE = 300, 4_000
 
 

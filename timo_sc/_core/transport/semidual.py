@@ -30,8 +30,9 @@ _MEMORY = 20  # of Anderson's method; more saves no steps
 _ANDERSON_STEPS, _ANDERSON_STEPS_IF_STIFF = 150, 10
 #: A Newton step does the work of about seven others. Up to this many operations it costs less than they do.
 _CHEAP_NEWTON = 1e7
-_TRUSTED_SLIP = gibbs.DEPTH - 30  # what the kernel leaves out is then below exp(-30) of what it holds
-_MAX_SLIP = 2 * gibbs.DEPTH
+#: What the kernel leaves out must end this far below the residual, though a residual counts as no less than 1e-9.
+_LEFT_OUT, _LEAST_RESIDUAL = 1e-4, 1e-9
+_MAX_SLIP = 2 * gibbs.DEPTH  # on the way there, a kernel that is out of date still shows the direction
 
 
 def is_stiff(rho1: float, rho2: float) -> bool:
@@ -90,7 +91,8 @@ class SemiDual:
         newton_from = self.n_iter + self._patience
         while True:
             finished = self.state.residual <= tol or self.n_iter >= max_iter
-            if self.state.slip > (_TRUSTED_SLIP if finished else _MAX_SLIP):
+            trusted = gibbs.DEPTH + np.log(_LEFT_OUT * max(self.state.residual, _LEAST_RESIDUAL))
+            if self.state.slip > (trusted if finished else _MAX_SLIP):
                 self._rebuild(self.potential)
             if self.state.residual <= tol or self.n_iter >= max_iter:
                 return

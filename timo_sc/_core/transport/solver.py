@@ -28,7 +28,7 @@ from .model import Model
 from .penalty import Penalty
 from .semidual import MIN_MASS, SemiDual, is_stiff
 
-_STEPS_PER_STAGE = 120
+_STEPS_PER_STAGE = 120  # a coarser ε only prepares a start, and must leave most of `max_iter` to the last
 #: Translations, and costs, count as the same within this share of the mean cost.
 _NEAR = 0.02
 
