@@ -158,3 +158,17 @@ def test_the_whole_job_on_arbitrary_small_objects(sizes, dims, n_types, graining
     tm.tl.bootstrap(adata, n_boot=3)
     edges = tm.get.transition_edges(adata).dropna()
     assert ((edges["ci_low"] >= 0) & (edges["ci_low"] <= edges["ci_high"]) & (edges["ci_high"] <= 1)).all()
+
+
+@pytest.mark.parametrize("use_rep", ["X_pca", ["X_pca", "X_other"]], ids=["one", "two"])
+@pytest.mark.parametrize("metacell_key", ["own", None])
+def test_rounding_is_no_change_of_the_embedding_but_a_moved_cell_is(use_rep, metacell_key):
+    adata = small(dims=30)
+    adata.obsm["X_other"] = adata.obsm["X_pca"][:, ::-1].astype(np.float32)
+    adata.obsm["X_pca"] += 1e4
+    solved(adata, use_rep=use_rep, metacell_key=metacell_key)
+    adata.obsm["X_pca"] = adata.obsm["X_pca"].astype(np.float32)
+    tm.get.growth(adata)
+    adata.obsm["X_pca"][100, 7] += 1
+    with refused(adata, "'X_pca' has changed"):
+        tm.get.growth(adata)

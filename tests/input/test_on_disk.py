@@ -1,13 +1,15 @@
 import anndata as ad
+import dask.array
 import h5py
 import numpy as np
 import pandas as pd
 import pytest
+import zarr
 from helpers import assert_same_tables, small, solved, tables
 from scipy import sparse
 
 import timo_sc as tm
-from timo_sc._data import expression
+from timo_sc._data import coordinates, expression
 from timo_sc._data.messages import InputError
 
 
@@ -95,3 +97,18 @@ def test_a_lazy_copy_keeps_raw(tmp_path):
     adata.write_zarr(tmp_path / "raw.zarr")
     out = tm.tl.timo(ad.experimental.read_lazy(tmp_path / "raw.zarr"), groupby="kind", copy=True)
     np.testing.assert_array_equal(out.raw.X, adata.X)
+
+
+@pytest.mark.parametrize("change", ["edited", "written anew"])
+def test_a_lazy_embedding_that_changes_after_a_table_was_read_is_noticed(tmp_path, monkeypatch, change):
+    monkeypatch.setattr(coordinates, "_ENTRIES_AT_ONCE", 200)
+    adata = solved()
+    adata.write_zarr(store := tmp_path / "cells.zarr")
+    adata.obsm["X_pca"] = dask.array.from_zarr(store, "obsm/X_pca", chunks=(50, 4))
+    pd.testing.assert_frame_equal(tm.get.growth(adata), tm.get.growth(adata))
+    if change == "edited":
+        adata.obsm["X_pca"][200, 0] = 50
+    else:
+        zarr.open(store)["obsm/X_pca"][:] = small(seed=1).obsm["X_pca"]
+    with pytest.raises(InputError, match="has changed"):
+        tm.get.growth(adata)

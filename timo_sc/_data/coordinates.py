@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Iterator
 from typing import Any
 
@@ -16,6 +17,8 @@ from .storage import Dataset, in_memory
 
 _ENTRIES_AT_ONCE = 6_000_000  # 24 MB, and enough to hide the cost of starting a read
 _ROWS_IN_CACHE = 2_048  # whose float64 copy stays in the processor's cache
+
+_projections: dict[object, Floats] = {}
 
 
 class Coordinates:
@@ -79,13 +82,23 @@ def as_table(array: Any) -> Any:
 
 
 def projected(table: Any, direction: Floats) -> Floats:
-    """Project the leading dimensions of every row on a direction, without holding the table in memory."""
+    """Project the leading dimensions of every row on a direction, without holding the table in memory.
+
+    Reading an atlas from disk takes seconds, so a dask array's projection is kept for as long as the array. Any edit
+    gives the array another name, and a file that was written anew shows in the first rows, which are always read.
+    """
+    key = (id(table), table.name, direction.tobytes()) if hasattr(table, "blocks") else None
     out = np.empty(table.shape[0])
-    with np.errstate(invalid="ignore", over="ignore"):  # cells that are not in use may hold anything
-        for rows in _runs(table):
-            piece, into = in_memory(table[rows])[:, : len(direction)], out[rows]
+    for rows in _runs(table):
+        piece, into = in_memory(table[rows])[:, : len(direction)], out[rows]
+        with np.errstate(invalid="ignore", over="ignore"):  # cells that are not in use may hold anything
             for start in range(0, len(into), _ROWS_IN_CACHE):
                 into[start : start + _ROWS_IN_CACHE] = piece[start : start + _ROWS_IN_CACHE] @ direction
+        if rows.start == 0 and key in _projections and np.array_equal(into, _projections[key][rows], equal_nan=True):
+            return _projections[key]
+    if key is not None:
+        _projections[key] = out
+        weakref.finalize(table, _projections.pop, key, None)
     return out
 
 

@@ -96,7 +96,9 @@ def factorize(values: pd.Series) -> tuple[Ints, list[Any]]:
     codes, uniques = recoded(codes, order, len(uniques)), uniques[order]
     if uniques.dtype.kind == "f" and uniques.dtype.itemsize < 8:  # so that float32 7.1 stays 7.1
         return codes, [float(str(value)) for value in uniques.to_numpy(np.float32)]
-    return codes, [value.item() if isinstance(value, np.generic) else value for value in uniques.tolist()]
+    if uniques.inferred_type == "string":  # tens of thousands of metacells, which need no second look
+        return codes, uniques.tolist()
+    return codes, [value.item() if isinstance(value, np.generic) else value for value in uniques]
 
 
 def recoded(codes: Ints, kept: Ints, n_codes: int) -> Ints:
