@@ -18,7 +18,7 @@ from .messages import listing, warn
 from .space import Space
 from .timeline import Timeline
 
-_MUTED = 1 / 3
+_MUTED = 1 / 3  # modalities differ by less than this in how much of their variance lies within time points
 
 
 def check_modalities(embedding: Embedding, timeline: Timeline, cell_names: pd.Index) -> None:
@@ -39,7 +39,7 @@ def check_modalities(embedding: Embedding, timeline: Timeline, cell_names: pd.In
         warn(
             f"Within time points, {embedding.choice.keys[0][weakest]!r} counts {within.max() / within[weakest]:,.0f} "
             f"times less than its weight says, since most of its variance comes from {outliers}shifts between time "
-            "points. Remove outliers and batch shifts from it, or raise its share in `rep_weights`."
+            "points. Remove outliers and batch shifts from it, or leave it out of `use_rep`."
         )
 
 

@@ -23,8 +23,9 @@ _NOT_LATENT = re.compile(
     r"umap|tsne|t-sne|draw_graph|spring|force|fle|phate|diffmap|spatial|xy|clone|barcode|fate|lineage|colou?r",
     re.IGNORECASE,
 )
+#: What integration tools call their output. A correction for background ("bg") is none for batches.
 _CORRECTED = re.compile(
-    r"harmon|scanorama|[cnlik]vi|scpoli|mnn|integrat|correct|combat|liger|inmf|glue|aligned|(?<![a-z])(cca|rpca)",
+    r"harmon|scanorama|[cnlik]vi|scpoli|mnn|integrat|(?<!bg)correct|combat|liger|inmf|glue|aligned|(?<![a-z])(cca|rpca)",
     re.IGNORECASE,
 )
 

@@ -136,7 +136,7 @@ class Expression:
                 block = block if every_gene else block[:, genes]
             block = block if sparse.issparse(block) else np.asarray(block, np.result_type(block.dtype, np.float32))
             if not np.isfinite(block.data if sparse.issparse(block) else block).all():
-                raise InputError(f"{self._name} has NaN or infinite values. Replace them, or pass another `layer`.")
+                raise InputError(f"{self._name} has NaN or infinite values. Replace or remove them.")
             yield cells[chosen], columns, block
 
     @cached_property

@@ -12,7 +12,7 @@ from timo_sc._core.arrays import Ints
 
 from . import arguments, obs
 from .messages import InputError, NotFoundError, listing
-from .timeline import Timeline
+from .timeline import Span, Timeline
 
 
 def final(timeline: Timeline, target: object) -> int:
@@ -56,3 +56,15 @@ def fates_at(timeline: Timeline, fates: Any, time: int, types: obs.Labels) -> di
 def fate_name(types: Sequence[Any] | pd.Index) -> Any:
     """Name a fate after its type, or its types."""
     return types[0] if len(types) == 1 else " + ".join(map(str, types))
+
+
+def read_spans(timeline: Timeline, spans: Any) -> list[Span]:
+    """Look up one (source, target) pair or several. Give the positions of those that are more than a step apart."""
+    listed = [] if spans is None else [arguments.several(span) for span in arguments.several(spans)]
+    if [len(span) for span in listed] == [1, 1]:
+        listed = [listed[0] + listed[1]]
+    if any(len(span) != 2 for span in listed):
+        example = [(timeline.labels[0], timeline.labels[-1])]
+        raise InputError(f"`spans` must list (source, target) pairs of time labels, such as {example}, not {spans!r}.")
+    positions = {timeline.span(source, target) for source, target in listed}
+    return sorted((first, last) for first, last in positions if last > first + 1)

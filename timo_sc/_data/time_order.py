@@ -20,6 +20,7 @@ from .messages import listing
 from .time_grammar import Period, normalised
 from .time_reading import Reading, UnorderedError
 
+#: What spreadsheets and statistics packages put for a missing number.
 _CODES_FOR_MISSING = {-9999, -999, -99, 999, 9999}
 
 

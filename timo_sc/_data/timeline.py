@@ -23,7 +23,7 @@ from .time_reading import UnorderedError
 #: An earlier and a later time point, by their positions in the course.
 Span: TypeAlias = tuple[int, int]
 
-MAX_TIME_POINTS = 500
+MAX_TIME_POINTS = 500  # more values than this are likely a pseudotime
 
 _USUAL_NAME = re.compile(
     r"(dev|developmental|development|embryonic|collection)?(time|day|stage|hour|week|tp|hpf|dpf)s?(point|info|label)?s?"

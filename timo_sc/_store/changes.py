@@ -146,14 +146,16 @@ def check_free(adata: AnnData, key: str, names: Iterable[str], field: str = "obs
         )
 
 
-def check_key(adata: AnnData, key: str, inputs: Iterable[str | None]) -> None:
+def check_key(adata: AnnData, key: str, metacell_key: str | None, inputs: Iterable[str | None]) -> None:
     """Refuse a key for couplings whose fields hold anything but earlier couplings."""
     arguments.field_name("key_added", key)
     columns = [growth_column(key), index_column(key)]
+    if key == metacell_key:
+        raise InputError(f"`key_added={key!r}` would overwrite the record of the metacells. Choose another.")
     if key not in layout.solved_keys(adata):
         check_free(adata, key, [key], "uns")
         check_free(adata, key, [] if is_left_over(adata, key) else columns)
-    check_free(adata, key, [name for name in columns if name in inputs])
+    check_free(adata, key, [name for name in columns if name in (metacell_key, *inputs)])
 
 
 def check_spatial_key(adata: AnnData, key: str, spatial_key: str) -> None:

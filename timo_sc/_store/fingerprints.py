@@ -36,6 +36,18 @@ def of_course(course: Course, fit: Fit, populations: Labels | None) -> dict[str,
     return found
 
 
+def of_cells(course: Course) -> float:
+    """Sum up all that metacells are built from."""
+    total = 0.0
+    for time, cells in enumerate(course.timeline.cells):
+        sums = np.einsum("ij->i", course.embedding.at(time)).astype(np.float32)
+        if course.space is not None:
+            sums += course.space.weight * np.square(course.space.positions[time]).sum(axis=1).round(3)
+        kinds = 0 if course.types is None else course.types.codes[cells].astype(np.int64) + 1
+        total += scrambled(sums.view(np.uint32).astype(np.int64) + (np.int64(time * 4_096 + kinds) << 32)).sum()
+    return float(total)
+
+
 def of_labels(fit: Fit, labels: Labels, embedding: Embedding | None = None) -> dict[str, Any]:
     """Mark each label with the metacells that its cells lie in and, given the `embedding`, with their coordinates."""
     counts = fit.counts(labels)

@@ -1,10 +1,10 @@
-"""Metacells in an AnnData: building and recording them, and reading the course that they belong to."""
+"""Metacells in an AnnData: their columns and their record, and the course that the record describes."""
 
 from __future__ import annotations
 
 import re
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -12,16 +12,16 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from timo_sc._core.arrays import Ints, scrambled
+from timo_sc._core.arrays import Ints
 from timo_sc._data import arguments, obs
 from timo_sc._data import course as courses
 from timo_sc._data.course import Course, Request, read_course
-from timo_sc._data.messages import NotFoundError, listing, note, warn
-from timo_sc._data.timeline import Timeline, time_codes
+from timo_sc._data.messages import NotFoundError, note
+from timo_sc._data.timeline import Timeline
 from timo_sc._metacells.builder import Recipe
 from timo_sc._metacells.grouping import Partition
 
-from . import layout
+from . import fingerprints, layout
 from .changes import Changes, check_free
 
 DEFAULT_KEY = "metacell"
@@ -31,10 +31,14 @@ def check_key(adata: AnnData, key: str, course: Course) -> None:
     """Refuse a key for metacells whose fields hold anything but metacells of this package."""
     arguments.field_name("key_added", key)
     entry, populations = adata.uns.get(key), layout.population_column(key)
-    check_free(adata, key, {key, populations} & {course.params["time_key"]} | {key} & {course.params["groupby"]})
-    if not (layout.is_ours(entry) and {"couplings", "pair_keys"}.isdisjoint(entry) and "days" not in entry["params"]):
+    inputs = [name for name in (key, populations) if name == course.params["time_key"]]
+    check_free(adata, key, [key] if key == course.params["groupby"] else inputs)
+    if layout.is_ours(entry) and {"couplings", "pair_keys"}.isdisjoint(entry) and "days" not in entry["params"]:
+        ours = _all_match(adata, key, r"(?s).+_\d+")  # the time points may have been renamed since
+    else:
         check_free(adata, key, [key], "uns")
-        check_free(adata, key, [] if has_our_names(adata, key, course) else [key])
+        ours = has_our_names(adata, key, course)
+    check_free(adata, key, [] if ours else [key])
     if course.types is None and not _all_match(adata, populations, r"population \d+"):
         check_free(adata, key, [populations])
 
@@ -93,27 +97,10 @@ def record_metacells(
     if automatic:
         params["prefixes"] = layout.texts(course.timeline.labels)
         params["sizes"] = np.sort(np.concatenate(partition.sizes))
-        params["digest"] = digest(course)
+        params["digest"] = fingerprints.of_cells(course)
     changes.components(course.embedding.computed)
     changes.metacells(key, columns, params)
     return populations
-
-
-def digest(course: Course) -> float:
-    """Sum up all that metacells are built from, whatever the order of the cells."""
-    total = 0.0
-    for time, cells in enumerate(course.timeline.cells):
-        sums = np.einsum("ij->i", course.embedding.at(time)).astype(np.float32)
-        if course.space is not None:
-            sums += course.space.weight * np.square(course.space.positions[time]).sum(axis=1).round(3)
-        kinds = 0 if course.types is None else course.types.codes[cells].astype(np.int64) + 1
-        total += scrambled(sums.view(np.uint32).astype(np.int64) + (np.int64(time * 4_096 + kinds) << 32)).sum()
-    return float(total)
-
-
-def inherited(params: Mapping[str, Any] | None) -> Mapping[str, Any] | None:
-    """Give what a later call takes over from the record of some metacells. Space must be asked for on purpose."""
-    return {**params, "spatial_key": None} if params is not None and params.get("automatic") else params
 
 
 def read_metacell_course(
@@ -137,14 +124,3 @@ def read_times(adata: AnnData, time_key: str | None, time_points: Sequence[Any] 
     """Give the time column and the time points that `tl.timo` would use with these arguments."""
     earlier = layout.metacell_params(adata, DEFAULT_KEY)
     return courses.read_times(adata, Request(time_key=time_key, time_points=time_points), earlier)
-
-
-def warn_of_left_out(adata: AnnData, course: Course) -> None:
-    """Say so if time points that were taken over from an earlier call leave out others that could be used."""
-    present = time_codes(obs.column(adata, course.params["time_key"], "time_key"))[1]
-    left_out = [label for label in present if label not in course.timeline.labels]
-    if any(map(str.isdigit, str(left_out))):  # a stray name such as "mixed" is rightly left out
-        warn(
-            f"As in the call before, only the time points {listing(course.timeline.labels)} are used, which leaves "
-            f"out {listing(left_out)}. Pass `time_points=` to choose them yourself."
-        )

@@ -15,7 +15,7 @@ from timo_sc._core.transport.chain import NORMALIZATIONS, Normalize
 from timo_sc._data import arguments, obs
 from timo_sc._data.arguments import Seed
 from timo_sc._data.messages import Step, note
-from timo_sc._data.spans import read_spans
+from timo_sc._data.selection import read_spans
 from timo_sc._data.timeline import Span
 from timo_sc._inference.bootstrap import Resampler, overlapping
 from timo_sc._inference.estimates import Replicates

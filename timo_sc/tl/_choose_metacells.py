@@ -15,19 +15,36 @@ from anndata import AnnData
 
 from timo_sc._core.arrays import Ints, sparse_counts
 from timo_sc._data import obs
-from timo_sc._data.course import Course, check_size
+from timo_sc._data.course import Course, Request, check_size, read_course
 from timo_sc._data.messages import InputError, listing, note, warn
+from timo_sc._data.timeline import time_codes
 from timo_sc._metacells import grouping
 from timo_sc._metacells.builder import Builder, Recipe
 from timo_sc._metacells.grouping import Partition
-from timo_sc._store import layout, metacell_record
+from timo_sc._store import fingerprints, layout, metacell_record
 from timo_sc._store.changes import Changes, check_columns, is_left_over
 from timo_sc._store.metacell_record import DEFAULT_KEY
 
-_COARSER = "Use fewer metacells: pass a larger `graining`, to `tm.pp.metacells` if that built them."
 _OUTLIER_NAMES = {"", "na", "nan", "none", "null", "outlier", "outliers", "unassigned", "excluded", "noise"}
 _LOW_PURITY = 0.8  # below this, a fifth of the mass is handed to the wrong type
 _NEARLY_PURE = 0.98  # metacells built without labels reach this where types stand apart
+
+
+def course_of_metacells(adata: AnnData, request: Request, metacell_key: str | None) -> Course:
+    """Read a course, taking what the request leaves open from the record of its metacells."""
+    earlier = layout.metacell_params(adata, metacell_key) or layout.metacell_params(adata, DEFAULT_KEY)
+    if earlier is None or not earlier["automatic"]:
+        return read_course(adata, request, earlier)
+    course = read_course(adata, request, {**earlier, "spatial_key": None})  # space must be asked for on purpose
+    if request.time_points is None and course.params["time_points"]:
+        used, present = course.timeline.labels, time_codes(obs.column(adata, course.params["time_key"], "time_key"))[1]
+        left_out = [label for label in present if label not in used]
+        if any(map(str.isdigit, str(left_out))):  # a stray name such as "mixed" is rightly left out
+            warn(
+                f"As in the call before, only the time points {listing(used)} are used, which leaves "
+                f"out {listing(left_out)}. Pass `time_points=` to choose them yourself."
+            )
+    return course
 
 
 @dataclass
@@ -65,7 +82,7 @@ class MetacellChoice:
                 self._reuse_or_build(labels, record)
             else:
                 self._take(labels, record, within_types=within_types)
-        check_size(timeline, [len(names) for names in self.partition.names], _COARSER)
+        check_size(timeline, [len(names) for names in self.partition.names], self._coarser)
 
         if self.course.types is not None:
             self.populations = self.course.types
@@ -88,10 +105,17 @@ class MetacellChoice:
 
     @property
     def _remedy(self) -> str:
-        """Say how to get new metacells. `pp.metacells` does not overwrite those of another tool."""
-        if self.key != DEFAULT_KEY:
-            return "Leave out `metacell_key` to have new ones built"
-        return f"Delete or rename obs[{DEFAULT_KEY!r}] to have new ones built"
+        """Say how to get new metacells. `pp.metacells` overwrites its own, but not those of another tool."""
+        if layout.metacell_params(self.adata, self.key) is None:
+            return "Run `tm.pp.metacells` with a new `key_added`, and pass that as `metacell_key`"
+        key_added = "" if self.key == DEFAULT_KEY else f" and `key_added={self.key!r}`"
+        return f"Run `tm.pp.metacells` again, with the arguments of this call{key_added}"
+
+    @property
+    def _coarser(self) -> str:
+        if self.key is None:
+            return "Use metacells: leave out `metacell_key=None`, and raise `graining` if need be."
+        return f"Use fewer metacells, by a larger `graining`{f'. {self._remedy}' if self.given else ''}."
 
     def _are_automatic(self, labels: obs.Labels, record: dict[str, Any] | None) -> bool:
         """Tell whether the default column holds what `tl.timo` built, or the remains of solved objects."""
@@ -118,7 +142,7 @@ class MetacellChoice:
                 f"The metacells in obs[{DEFAULT_KEY!r}] are left from results that are gone, as after "
                 "`anndata.concat`, where unrelated ones share a name. New ones are built in their place."
             )
-        elif record["graining"] == self.recipe.graining and record["digest"] == metacell_record.digest(self.course):
+        elif record["graining"] == self.recipe.graining and record["digest"] == fingerprints.of_cells(self.course):
             self.populations = self._recorded_populations(record)
             if self.populations is not None or self.course.types is not None:
                 note(f"using the metacells in obs[{DEFAULT_KEY!r}]")
@@ -132,7 +156,7 @@ class MetacellChoice:
         kinds = np.zeros(adata.n_obs, np.int8) if course.types is None else course.types.codes
         sizes = (np.unique(kinds[cells], return_counts=True)[1] for cells in course.timeline.cells)
         planned = [int(grouping.planned(size, self.recipe.graining, each_on_its_own=True).sum()) for size in sizes]
-        check_size(course.timeline, planned, _COARSER)
+        check_size(course.timeline, planned, self._coarser)
         note("building metacells")
         self.partition, found = Builder(course, self.n_jobs).build(self.recipe)
         others = [adata.uns[key]["params"] for key in layout.solved_keys(adata) if key != self.result_key]

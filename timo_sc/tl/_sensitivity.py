@@ -10,7 +10,7 @@ from anndata import AnnData
 from timo_sc._data import arguments
 from timo_sc._data.arguments import Seed
 from timo_sc._data.messages import Step
-from timo_sc._data.spans import read_spans
+from timo_sc._data.selection import read_spans
 from timo_sc._inference import ranges
 from timo_sc._inference.sensitivity import Grid, Setting, other_fits, prepared
 from timo_sc._model.options import PRESETS

@@ -8,7 +8,7 @@ from anndata import AnnData
 from timo_sc._core.transport.model import Model
 from timo_sc._data import arguments
 from timo_sc._data.balance import check_modalities, check_space
-from timo_sc._data.course import Request, read_course
+from timo_sc._data.course import Request
 from timo_sc._data.embedding import Representation
 from timo_sc._data.lineage import Edges
 from timo_sc._data.messages import InputError, Step
@@ -25,9 +25,9 @@ from timo_sc._model.options import ModelOptions
 from timo_sc._model.space import aligned_positions
 from timo_sc._store import fingerprints, layout
 from timo_sc._store.changes import Changes, check_key, check_spatial_key
-from timo_sc._store.metacell_record import DEFAULT_KEY, inherited, warn_of_left_out
+from timo_sc._store.metacell_record import DEFAULT_KEY
 
-from ._choose_metacells import MetacellChoice
+from ._choose_metacells import MetacellChoice, course_of_metacells
 
 
 def timo(
@@ -179,7 +179,7 @@ def timo(
     resolved = options.resolved()
     graining = None if graining is None else arguments.within("graining", graining, 1)
     arguments.jobs(n_jobs)
-    check_key(adata, key_added, inputs=[time_key, groupby, metacell_key, clone_key])
+    check_key(adata, key_added, metacell_key, inputs=[time_key, groupby, clone_key])
     if prior_growth == layout.growth_column(key_added):
         raise InputError(f"`prior_growth={prior_growth!r}` would be overwritten. Copy it to another column first.")
 
@@ -197,10 +197,7 @@ def timo(
         clone_key=clone_key,
         allowed=allowed,
     )
-    earlier = layout.metacell_params(adata, metacell_key) or layout.metacell_params(adata, DEFAULT_KEY)
-    course = read_course(adata, request, inherited(earlier))
-    if earlier is not None and earlier["automatic"] and time_points is None and course.params["time_points"]:
-        warn_of_left_out(adata, course)
+    course = course_of_metacells(adata, request, metacell_key)
     if course.space is not None:
         check_spatial_key(adata, key_added, course.space.key)
     check_lineage(course, resolved)
