@@ -55,8 +55,9 @@ def components(data: Dataset, modality: str | None, n_pcs: int | None) -> str:
             f"There is no obsm[{key!r}], so principal components are computed from `X`. "
             f"If {listing(latent)} is the embedding that you want, pass it as `use_rep`."
         )
-    note(f"computing principal components, since there is no obsm[{key!r}]")
-    data.computed[key] = _principal_components(part, n_pcs or _N_COMPONENTS)
+    n_components = min(n_pcs or _N_COMPONENTS, *part.shape)
+    note(f"computing {n_components} principal components, since there is no obsm[{key!r}]")
+    data.computed[key] = _principal_components(part, n_components)
     return key
 
 
