@@ -3,7 +3,7 @@
 import tempfile
 import time
 import tracemalloc
-from itertools import product
+from itertools import combinations, cycle, product
 from pathlib import Path
 
 import anndata as ad
@@ -11,12 +11,13 @@ import numpy as np
 import pandas as pd
 import scanpy as sc
 import truths
-from common import load, report
+from common import load, report, require
 from scipy import sparse, stats
 
 import timo_sc as tm
 
 FDR = 0.05
+MODELS = ("paper", "robust")
 # Each course with genes: its time column and its types.
 COURSES = {
     "weinreb2020_small": ("time_info", "state_info"),
@@ -29,57 +30,127 @@ COURSES = {
 WORM_MARKERS = {"ASG": ["unc-130"], "AWA": ["odr-7"], "AWB": ["lim-4"], "AWC": ["ceh-36"], "ADL": ["hlh-4"]}
 
 
-def solved(name):
-    adata, (time_key, groupby) = load(name), COURSES[name]
+def real(name, n_genes=1_500):
+    """A course with its logged expression of a random set of genes, its time column and its types."""
+    adata = load(name)
     if name == "weinreb2020_small":
         sc.pp.log1p(adata)
-    tm.tl.timo(adata, time_key, groupby=groupby, n_jobs=1)
-    return adata, time_key
+    return adata[:, np.random.default_rng(0).permutation(adata.n_vars)[:n_genes]].copy(), *COURSES[name]
 
 
-def gene_tests(adata):
-    """The table of each test, grouped into the families that the FDR is controlled in."""
+def growth_findings(adata, levels=("cell", "metacell"), **options):
+    """For each level and time point, whether any gene is found; NaN where there are no p-values."""
+    for level in levels:
+        tm.tl.growth_genes(adata, level=level, **options)
+        for least in tm.get.table(adata, "growth_genes").groupby("time")["pvalue_adj"].min():
+            yield f"growth, {level}", np.nan if np.isnan(least) else least < FDR
+
+
+def driver_findings(adata):
+    """The same for each fate. A rare one has under 5% of the last time point's cells."""
     tm.tl.driver_genes(adata)
-    yield "driver_genes", tm.get.table(adata, "driver_genes").groupby("fate")
-    for level in ("cell", "metacell"):
-        tm.tl.growth_genes(adata, level=level)
-        yield f"growth_genes, {level}", tm.get.table(adata, "growth_genes").groupby("time")
+    last = tm.get.transition_edges(adata).iloc[-1]
+    sizes = tm.get.transitions(adata, last["source_time"], last["target_time"], normalize=None).sum()
+    for fate, least in tm.get.table(adata, "driver_genes").groupby("fate")["pvalue_adj"].min().items():
+        yield f"drivers, {'rare' if sizes[fate] < 0.05 else 'common'} fate", np.nan if np.isnan(least) else least < FDR
 
 
-def shuffled_genes(n_runs=50, courses=COURSES):
-    """With expression shuffled within time points, the share of runs in which a fate or a time point has any gene."""
+def _shuffled(adata, time_key, unit, rng):
+    """Rows that give each cell the expression of a random cell of its time point, or of one random metacell there."""
+    rows = np.arange(adata.n_obs)
+    for cells in adata.obs.groupby(time_key, observed=True).indices.values():
+        if unit == "cells":
+            rows[cells] = rng.permutation(cells)
+            continue
+        metacells = list(adata.obs.iloc[cells].groupby("metacell", observed=True).indices.values())
+        for own, other in zip(metacells, rng.permutation(len(metacells)), strict=True):
+            rows[cells[own]] = np.resize(rng.permutation(cells[metacells[other]]), len(own))
+    return rows
+
+
+def _report_level(name, rows):
+    table = pd.DataFrame(rows, columns=["null", "test", "found"]).astype({"found": float})
+    table = table.groupby(["null", "test"], as_index=False)["found"].agg(lists="size", tested="count", found="mean")
+    report(name, table)
+    for row in table[table["tested"] > 0].itertuples():
+        limit = stats.binom.ppf(0.99, row.tested, FDR) / row.tested
+        require(row.found <= limit, f"{row.test} finds genes in {row.found:.0%} of its lists with {row.null}")
+
+
+def shuffled_genes(n_runs=6, courses=COURSES):
+    """With real expression shuffled among cells or among metacells, the share of lists that hold any gene."""
     rows = []
     for name in courses:
-        adata, time_key = solved(name)
-        matrix, rng = adata.X, np.random.default_rng(0)
-        real = {test: (families.obj["pvalue_adj"] < FDR).sum() for test, families in gene_tests(adata)}
-        found = {test: [] for test in real}
-        for _ in range(n_runs):
-            order = np.arange(adata.n_obs)
-            for cells in adata.obs.groupby(time_key, observed=True).indices.values():
-                order[cells] = rng.permutation(cells)
-            adata.X = matrix[order]
-            for test, families in gene_tests(adata):
-                found[test].append(families["pvalue_adj"].min() < FDR)
-        for test, runs in found.items():
-            shares = pd.DataFrame(runs).mean()
-            rates = {"families": len(shares), "mean share of runs": shares.mean(), "worst family": shares.max()}
-            rows.append({"course": name, "test": test, **rates, "found unshuffled": real[test]})
-    report("shuffled_genes", pd.DataFrame(rows))
+        (adata, time_key, groupby), rng = real(name), np.random.default_rng(0)
+        matrix = adata.X
+        for seed, model in zip(range(n_runs), cycle(MODELS)):
+            tm.pp.metacells(adata, time_key, groupby=groupby, rng=seed, n_jobs=1)
+            tm.tl.timo(adata, model=model, n_jobs=1)
+            for unit in ("cells", "metacells"):
+                adata.X = matrix[_shuffled(adata, time_key, unit, rng)]
+                rows += [(f"{unit} shuffled", *row) for row in (*driver_findings(adata), *growth_findings(adata))]
+    _report_level("shuffled_genes", rows)
 
 
-def correlated_genes(n_genes=2_000):
-    """The share of p-values below 0.01 among genes that differ at random between metacells, as real genes do."""
-    adata, rng = tm.datasets.simulate(), np.random.default_rng(0)
-    tm.tl.timo(adata, groupby="cell_type", n_jobs=1)
-    metacell = adata.obs.groupby(["day", "metacell"], observed=True).ngroup().to_numpy()
+def genes_without_growth(n_runs=20):
+    """Real cells dealt at random to two time points, so that nothing grows; and rates dealt at random to the types."""
     rows = []
-    for spread in (0, 0.25, 0.5, 1):
-        rates = rng.lognormal(0, spread, (metacell.max() + 1, n_genes))[metacell]
-        null = ad.AnnData(np.log1p(rng.poisson(rates)), adata.obs.copy(), uns=adata.uns, obsm=dict(adata.obsm))
-        shares = {test: (families.obj["pvalue"].dropna() < 0.01).mean() for test, families in gene_tests(null)}
-        rows.append({"sd of log rate between metacells": spread, **shares})
-    report("correlated_genes", pd.DataFrame(rows))
+    for name in COURSES:
+        (adata, _, groupby), rng = real(name), np.random.default_rng(0)
+        adata = adata[rng.permutation(adata.n_obs)[:2_000]].copy()
+        for seed, model in zip(range(n_runs), cycle(MODELS)):
+            adata.obs["dealt"] = rng.permutation(adata.n_obs) % 2
+            tm.pp.metacells(adata, "dealt", groupby=groupby, rng=seed, n_jobs=1)
+            tm.tl.timo(adata, model=model, n_jobs=1)
+            rows += [("time points dealt", *row) for row in growth_findings(adata)]
+            types = pd.factorize(adata.obs[groupby or "metacell_population"], use_na_sentinel=False)[0]
+            adata.obs["rate"] = rng.lognormal(0, 0.5, types.max() + 1)[types]
+            rows += [("rates dealt to types", *row) for row in growth_findings(adata, ["metacell"], growth="rate")]
+    _report_level("genes_without_growth", rows)
+
+
+def known_growth_genes(n_seeds=3):
+    """The share of genes found when types truly differ in growth: 20 follow it, 200 mark types, and 200 are noise."""
+    rows, kinds = [], np.repeat(["follow growth", "mark types", "noise"], [20, 200, 200])
+    for n_types, model, seed in product((4, 10, 20), MODELS, range(n_seeds)):
+        rng = np.random.default_rng(seed)
+        log_growth = rng.normal(0, 0.5, n_types)
+        later = rng.choice(n_types, 2_000, p=np.exp(log_growth) / np.exp(log_growth).sum())
+        types = np.r_[rng.integers(n_types, size=2_000), later]
+        effects = np.c_[np.tile(log_growth[:, None], 20), rng.normal(0, 0.5, (n_types, 200)), np.zeros((n_types, 200))]
+        obs = pd.DataFrame({"day": np.repeat([0, 1], 2_000), "type": types.astype(str)}).rename(index=str)
+        adata = ad.AnnData(np.log1p(rng.poisson(np.exp(effects[types]))).astype(np.float32), obs)
+        sc.pp.pca(adata, 30)
+        tm.tl.timo(adata, groupby="type", model=model, maturation=0, n_jobs=1)
+        for level in ("cell", "metacell"):
+            tm.tl.growth_genes(adata, level=level)
+            found = (tm.get.table(adata, "growth_genes")["pvalue_adj"] < FDR).groupby(kinds).mean()
+            rows.append({"types": n_types, "model": model, "level": level, **found})
+    table = pd.DataFrame(rows).groupby(["types", "model", "level"], as_index=False).mean()
+    report("known_growth_genes", table)
+    many = table.query("types == 20 and level == 'metacell' and model == 'robust'").iloc[0]
+    require(many["follow growth"] >= 0.8 and many["mark types"] <= FDR, "growth genes are not told from markers")
+
+
+def drivers_by_seed(n_seeds=3):
+    """The Jaccard index of the lists of drivers that two seeds of the metacells give."""
+    courses = {name: real(name, None) for name in ("weinreb2020_small", "packer2019_worm")}
+    rows = []
+    for name, (adata, time_key, groupby) in {
+        **courses,
+        "simulate": (tm.datasets.simulate(), "day", "cell_type"),
+    }.items():
+        for model in MODELS:
+            lists = []
+            for seed in range(n_seeds):
+                tm.pp.metacells(adata, time_key, groupby=groupby, rng=seed, n_jobs=1)
+                tm.tl.timo(adata, model=model, n_jobs=1)
+                tm.tl.driver_genes(adata)
+                found = tm.get.table(adata, "driver_genes").query("pvalue_adj < @FDR")
+                lists.append(set(zip(found["fate"], found["gene"], strict=True)))
+            jaccard = np.mean([len(a & b) / len(a | b) for a, b in combinations(lists, 2)])
+            rows.append({"course": name, "model": model, "found": np.mean(list(map(len, lists))), "Jaccard": jaccard})
+    report("drivers_by_seed", pd.DataFrame(rows))
 
 
 def known_drivers(n_seeds=5):
@@ -88,7 +159,7 @@ def known_drivers(n_seeds=5):
     for priming in (0, 0.1, 0.25, 0.5):
         for seed in range(n_seeds):
             adata = tm.datasets.simulate(priming=priming, rng=seed)
-            tm.tl.timo(adata, groupby="cell_type", time_points=[2, 4], n_jobs=1)
+            tm.tl.timo(adata, groupby="cell_type", time_points=[2, 4], model="robust", n_jobs=1)
             tm.tl.driver_genes(adata, "B", groups="Stem")
             table = tm.get.table(adata, "driver_genes").set_index("gene")
             found, program = (table["pvalue_adj"] < FDR) & (table["effect"] > 0), adata.var["program"][table.index]
@@ -96,7 +167,8 @@ def known_drivers(n_seeds=5):
             rows.append({"priming": priming, **shares})
     report("planted_drivers", pd.DataFrame(rows).groupby("priming", as_index=False).mean())
 
-    adata, _ = solved("packer2019_worm")
+    adata, time_key, groupby = real("packer2019_worm", None)
+    tm.tl.timo(adata, time_key, groupby=groupby, model="robust", n_jobs=1)
     tm.tl.driver_genes(adata)
     rows = []
     for fate, table in tm.get.table(adata, "driver_genes").groupby("fate"):
@@ -186,4 +258,13 @@ def genes_at_scale(n_cells=50_000, n_genes=20_000):
     report("genes_at_scale", pd.DataFrame(rows))
 
 
-BENCHMARKS = [shuffled_genes, correlated_genes, known_drivers, prior_quality, prior_against_moscot, genes_at_scale]
+BENCHMARKS = [
+    shuffled_genes,
+    genes_without_growth,
+    known_growth_genes,
+    drivers_by_seed,
+    known_drivers,
+    prior_quality,
+    prior_against_moscot,
+    genes_at_scale,
+]

@@ -1,3 +1,5 @@
+import warnings
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -258,7 +260,7 @@ def test_trends_give_a_group_of_types_a_colour_of_its_own(full, fates):
 
 @pytest.mark.parametrize("level", ["cell", "metacell"])
 def test_the_volcano_names_its_top_genes_and_its_level(full, level):
-    with doubts_ignored():
+    with warnings.catch_warnings(action="ignore", category=tm.TimoWarning):  # most days have too few types
         tm.tl.growth_genes(full, level=level)
     table = tm.get.table(full, "growth_genes").dropna(subset="pvalue_adj")
     left, _ = tm.pl.growth_genes(full)

@@ -1,3 +1,5 @@
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,6 +8,9 @@ from helpers import blobs, cell_chain, doubts_ignored, refused, saved, small, so
 from scipy import sparse, stats
 
 import timo_sc as tm
+from timo_sc._data import expression
+from timo_sc._warnings import SamplingWarning
+from timo_sc.tl import _growth_genes
 
 
 def test_planted_drivers_rank_first(simulated):
@@ -16,10 +21,10 @@ def test_planted_drivers_rank_first(simulated):
         assert ranking["effect"][:15].min() > 0.2
 
 
-def assert_t_test_or_larger(found, expected):
-    found, expected = np.asarray(found), np.asarray(expected)
-    np.testing.assert_allclose(found[expected >= 0.05], expected[expected >= 0.05])
-    assert (found >= expected * (1 - 1e-9)).all()
+def assert_t_test_or_larger(pvalues, expected):
+    pvalues, expected = np.asarray(pvalues), np.asarray(expected)
+    np.testing.assert_allclose(pvalues[expected >= 0.05], expected[expected >= 0.05])
+    assert (pvalues >= expected * (1 - 1e-9)).all()
 
 
 def with_genes(cells, matrix):
@@ -35,10 +40,90 @@ def test_sparse_noise_is_no_driver_of_a_rare_fate_and_does_not_go_with_growth():
     adata.obs["two_rates"] = 1 + matrix[:, 0]
     with doubts_ignored():
         tm.tl.timo(adata, groupby="kind", graining=8)
+    with pytest.warns(SamplingWarning, match="'rare' sets only one metacell apart"):
+        tm.tl.driver_genes(adata, "rare")
+    table = tm.get.table(adata, "driver_genes")
+    assert table["pvalue"].isna().all()
+    assert table["gene"][0] == "0"
+    with doubts_ignored():
+        tm.tl.timo(adata, groupby="kind", graining=2)
     tm.tl.driver_genes(adata, "rare")
     assert tm.get.table(adata, "driver_genes").query("pvalue_adj < 0.05")["gene"].tolist() == ["0"]
     tm.tl.growth_genes(adata, growth="two_rates")
     assert tm.get.table(adata, "growth_genes").query("pvalue_adj < 0.05")["gene"].tolist() == ["0"]
+
+
+def in_metacells(kinds, later, effects):
+    """Metacells of 10 cells of these kinds, and as many `later`. Expression is each metacell's `effects` and noise."""
+    rng, n = np.random.default_rng(0), len(kinds)
+    own, kind = np.repeat(np.arange(2 * n), 10), np.repeat(np.r_[kinds, later], 10)
+    obs = pd.DataFrame({"time": own // n, "own": own, "kind": kind.astype(str)}).rename(index=str)
+    points = 5 * np.eye(kind.max() + 1)[kind] + rng.normal(0, 0.3, (len(own), kind.max() + 1))
+    adata = AnnData(effects[own % n] + rng.normal(0, 0.5, (len(own), effects.shape[1])), obs, obsm={"X_pca": points})
+    with doubts_ignored():
+        tm.tl.timo(adata, groupby="kind", metacell_key="own")
+    return adata
+
+
+def found(adata, name):
+    return set(tm.get.table(adata, name).query("pvalue_adj < 0.05")["gene"].astype(int))
+
+
+def test_genes_that_are_high_in_a_few_random_metacells_do_not_drive_a_rare_fate():
+    kinds = (np.arange(60) < 4).astype(int)
+    effects = np.c_[3 * kinds, np.random.default_rng(1).lognormal(0, 1, (60, 2000))]
+    adata = in_metacells(kinds, kinds, effects)
+    tm.tl.driver_genes(adata, "1")
+    assert (tm.get.table(adata, "driver_genes")["correlation"] > 0.5).sum() > 5  # a t test would find these
+    assert 0 in found(adata, "driver_genes")
+    assert len(found(adata, "driver_genes")) <= 2  # the FDR allows a false one now and then
+
+
+@pytest.mark.parametrize("level", ["cell", "metacell"])
+def test_genes_that_differ_between_metacells_follow_growth_only_if_they_do(level):
+    rng, kinds = np.random.default_rng(1), np.arange(40) % 2
+    rates = rng.uniform(1, 2, 40)
+    adata = in_metacells(kinds, kinds, np.c_[5 * rates, rng.normal(size=(40, 300))])
+    adata.obs["rate"] = rates[adata.obs["own"] % 40]
+    tm.tl.growth_genes(adata, growth="rate", level=level)
+    assert found(adata, "growth_genes") == {0}
+
+
+@pytest.mark.parametrize(("n_later", "expected"), [(21, set()), (32, {0})], ids=["chance", "growth"])
+def test_a_marker_goes_with_growth_only_if_its_type_gains_more_than_by_chance(n_later, expected):
+    kinds = np.arange(40) % 2
+    adata = in_metacells(kinds, (np.arange(40) < n_later).astype(int), np.c_[3 * kinds, 0 * kinds])
+    with doubts_ignored():
+        tm.tl.timo(adata, groupby="kind", metacell_key="own", epsilon=0.1)
+    tm.tl.growth_genes(adata)
+    assert found(adata, "growth_genes") == expected
+    with pytest.warns(SamplingWarning, match="At 0, growth varies mainly between fewer than 6 types"):
+        tm.tl.growth_genes(adata, level="metacell")
+    table = tm.get.table(adata, "growth_genes")
+    assert table["correlation"][0] > 0.6
+    assert table["pvalue"].isna().all()
+
+
+def test_among_many_types_a_gene_of_growth_is_told_from_markers():
+    rng, kinds = np.random.default_rng(1), np.arange(120) % 24
+    rates = np.linspace(1, 2, 24)
+    adata = in_metacells(kinds, kinds, np.c_[5 * rates, rng.normal(size=(24, 200))][kinds])
+    adata.obs["rate"] = rates[adata.obs["kind"].astype(int)]
+    tm.tl.growth_genes(adata, growth="rate", level="metacell")
+    assert found(adata, "growth_genes") == {0}
+
+
+def test_memory_by_cell_does_not_grow_with_the_genes(monkeypatch):
+    monkeypatch.setattr(_growth_genes, "_FEWEST_VALUES", 0)
+    monkeypatch.setattr(expression, "_ENTRIES_AT_ONCE", 500_000)
+    peaks = []
+    for n_genes in (200, 800):
+        adata = solved(small((0, 1), 1_500, genes=n_genes))
+        tracemalloc.start()
+        tm.tl.growth_genes(adata)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] < 1.5 * peaks[0]
 
 
 def test_metacell_size_does_not_tie_sparse_genes_to_growth():

@@ -76,7 +76,7 @@ def gene_trends(
     parts = []
     for fate, codes in enumerate(wanted.values()):
         members = np.isin(types.codes[cells[stop]], codes)
-        masses = result.chain.ancestors(totals(result.codes[stop], members), 0, stop)
+        masses = result.cell_chain.ancestors(totals(result.codes[stop], members), 0, stop)
         for time, block in enumerate(blocks):
             weights = (
                 members / members.sum() if time == stop else (masses[time] / result.sizes[time])[result.codes[time]]

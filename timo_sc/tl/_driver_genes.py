@@ -8,15 +8,16 @@ import pandas as pd
 from anndata import AnnData
 
 from timo_sc._core.arrays import Floats, Ints
-from timo_sc._core.statistics import association
 from timo_sc._core.statistics.intervals import adjusted
 from timo_sc._core.transport.chain import DIES_OUT
 from timo_sc._data import arguments, obs, selection
 from timo_sc._data.expression import Expression
 from timo_sc._data.messages import InputError, Step, listing, warn
+from timo_sc._inference.genes import drivers
 from timo_sc._store import layout, tables
 from timo_sc._store.changes import Changes
 from timo_sc._store.result import Result
+from timo_sc._warnings import SamplingWarning
 
 _COLUMNS = ("score", "effect", "correlation", "pvalue")
 
@@ -43,10 +44,11 @@ def driver_genes(
     intercept, so a gene does not score by merely changing with time. Metacells that die out before
     `target`, with under 1% of the mean number of descendants, have no fate and get no weight.
 
-    The p-value is the larger of two: that of the t test on metacells, and the chance of so strong a slope if
-    expression were shuffled among the cells of each time point. The second protects sparse genes and rare fates.
-    Neither knows that fates were themselves inferred from expression, nor that cells share a sample: a small
-    p-value says that a gene marks the cells that are given this fate, not that it causes it.
+    The p-value is the largest of three: that of the t test, and the chances of so strong a slope if expression
+    were shuffled among the cells, or among the metacells, of each time point. A fate that sets only one
+    metacell apart gets effects but no p-values, with a warning. No test knows that fates were themselves inferred
+    from expression, nor that cells share a sample: a small p-value says that a gene marks the cells that are given
+    this fate, not that it causes it.
 
     Parameters
     ----------
@@ -118,14 +120,14 @@ def driver_genes(
     step = Step(f"testing {len(positions):,} genes on {len(metacells):,} metacells")
     if _enough(time_of_metacell[metacells]):
         labels = np.where(tested & np.isin(result.index, metacells), np.searchsorted(metacells, result.index), -1)
-        fits = _fits(expression, positions, labels, time_of_metacell[metacells], probabilities[metacells])
-        if flat := [fate for fate, fit in zip(wanted, fits, strict=True) if np.isnan(fit["effect"]).all()]:
-            warn(f"The chosen metacells do not differ in their probability of {listing(flat)}, so it has no drivers.")
+        fits = drivers(expression, positions, labels, time_of_metacell[metacells], probabilities[metacells])
+        _warn_of_untested(dict(zip(wanted, fits, strict=True)))
     else:
         fits = [dict.fromkeys(_COLUMNS, np.full(len(positions), np.nan))] * len(wanted)
         warn(
             f"Only {len(metacells)} of the {len(chosen)} chosen metacells leave descendants at "
-            f"{timeline.labels[stop]}, too few to test genes on, so the table holds NaN. Widen `source` or `groups`."
+            f"{timeline.labels[stop]}, too few to test genes on, so the table holds NaN. Widen `source` or `groups`.",
+            SamplingWarning,
         )
 
     codes, labellings, extra = _stored_fates(types, wanted)
@@ -155,25 +157,27 @@ def _enough(times: Ints) -> bool:
     return len(times) >= len(set(times)) + 2
 
 
+def _warn_of_untested(fits: dict[Any, dict[str, Floats]]) -> None:
+    flat = [fate for fate, fit in fits.items() if np.isnan(fit["effect"]).all()]
+    if flat:
+        warn(f"The chosen metacells do not differ in their probability of {listing(flat)}, so it has no drivers.")
+    if rare := [
+        fate for fate, fit in fits.items() if np.isnan(fit["pvalue"]).all() and fit["effect"].any() and fate not in flat
+    ]:
+        warn(
+            f"The probability of {listing(rare)} sets only one metacell apart, too few for a test, so the "
+            "genes are ranked without p-values. Join related `fates` in a group, or use a lower `graining`.",
+            SamplingWarning,
+        )
+
+
 def _fate_probabilities(result: Result, types: obs.Labels, fates: list[Ints], stop: int) -> tuple[Floats, Floats]:
     """Give the fates of each metacell before `stop`, and its descendants per cell relative to its time point's."""
     present, shares = result.composition(stop, types)
     membership = np.column_stack([np.isin(present, codes) for codes in fates]).astype(float)
-    pulled = result.chain.pull(shares @ membership, 0, stop)
+    pulled = result.cell_chain.pull(shares @ membership, 0, stop)
     probabilities = np.vstack([pulled[time][0] for time in range(stop)])
     return probabilities, np.concatenate([pulled[time][1] / result.chain.proportions[time] for time in range(stop)])
-
-
-def _fits(
-    expression: Expression, genes: Ints, labels: Ints, times: Ints, probabilities: Floats
-) -> list[dict[str, Floats]]:
-    """Regress genes on each fate. `labels` gives each cell's row in `times` and `probabilities`, or -1."""
-    sizes = np.bincount(labels[labels >= 0]).astype(float)
-    means = expression.sums(labels, len(sizes), genes)
-    means /= sizes[:, None]
-    _, strata = np.unique(times, return_inverse=True)
-    cells = expression.histograms(np.where(labels >= 0, strata[labels], -1), genes)
-    return [association.regress(means, probability, sizes, strata, cells) for probability in probabilities.T]
 
 
 def _stored_fates(types: obs.Labels, fates: dict[Any, Ints]) -> tuple[list[int], dict[str, obs.Labels], dict[str, Any]]:

@@ -1,6 +1,7 @@
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import Literal
 
 import numpy as np
@@ -8,16 +9,19 @@ import pandas as pd
 from anndata import AnnData
 
 from timo_sc._core.arrays import Floats, Ints
-from timo_sc._core.statistics.association import spearman, spearman_of_means
 from timo_sc._core.statistics.intervals import adjusted
 from timo_sc._data import arguments, obs
 from timo_sc._data.expression import Expression
-from timo_sc._data.messages import InputError, Step
+from timo_sc._data.messages import InputError, Step, listing, warn
+from timo_sc._inference.genes import FEWEST_UNITS, Growth
 from timo_sc._store import layout, tables
 from timo_sc._store.changes import Changes
 from timo_sc._store.result import Result
+from timo_sc._warnings import SamplingWarning
 
-_VALUES_AT_ONCE = 50_000_000
+# A cell has one or two thousand values that are not zero, so batches of this size take some 10 to 20 passes.
+# The bounds keep a small course from paying for many batches, and a large one within about 1 GB.
+_VALUES_PER_CELL, _FEWEST_VALUES, _MOST_VALUES = 100, 500_000, 30_000_000
 
 
 def growth_genes(
@@ -44,10 +48,10 @@ def growth_genes(
     growth
         The obs column of growth rates, or several to compare methods. By default TIMO's.
     level
-        `"cell"` is the paper's test, and asks whether a gene follows growth more than it would if expression were
-        shuffled among the cells. But the cells of a metacell share their growth rate and resemble each other, so
-        nearly any gene that differs between metacells passes. `"metacell"` tests the means of metacells as well,
-        and is the level to report.
+        `"cell"` gives the paper's correlation, and asks whether the cells that express a gene grow more. The markers
+        of a type that truly grows pass. `"metacell"` correlates the means of metacells, and asks whether a gene is
+        more than such a marker: it must follow growth within types, or across many. Where growth varies mainly
+        between fewer than six types, it gives correlations without p-values, and warns.
     layer
         The layer to read instead of `X`. A MuData's genes are those of its modality `rna`, or of the only one with
         an `X`; `"other:X"` or `"other:counts"` names another.
@@ -65,14 +69,15 @@ def growth_genes(
     `None`, or the copy. `get.table(adata, "growth_genes")` then has, for each `growth` column, `time` and
     `gene`, the Spearman `correlation` over `n` cells or metacells, its `pvalue`, and `pvalue_adj`
     (Benjamini-Hochberg within the column and time point). They are NaN where either side is constant.
-    A p-value is that of the usual t approximation or, if larger, the chance under shuffling of the cells.
+    A p-value is that of the usual t approximation or, if that is below 0.05, the largest of the stricter tests
+    that :doc:`/genes` describes.
     `attrs["level"]` records the level.
 
     Examples
     --------
     >>> adata = tm.datasets.simulate()
     >>> tm.tl.timo(adata, groupby="cell_type")
-    >>> tm.tl.growth_genes(adata, level="metacell")
+    >>> tm.tl.growth_genes(adata)
     >>> tm.get.table(adata, "growth_genes").shape
     (1200, 7)
     """
@@ -89,18 +94,19 @@ def growth_genes(
         )
 
     step = Step(f"correlating growth with {len(positions):,} genes")
+    tested = {
+        (name, time): own for name, values in rates.items() for time, own in _growth_by_time(result, name, values)
+    }
+    if level == "cell":
+        tests = _by_cell(list(tested.values()), expression, positions)
+    else:
+        tests = [own.by_metacell(expression, positions, adata.n_obs) for own in tested.values()]
+        _warn_of_few_units(result, tested)
     parts, gene_names = [], layout.texts(expression.genes.names[positions])
-    for name, values in rates.items():
-        for time, cells in enumerate(result.timeline.cells[:-1]):
-            cells = cells[np.isfinite(values[cells])]
-            if not len(cells):
-                continue
-            if level == "cell":
-                correlation, pvalue, n = _by_cell(expression, cells, positions, values)
-            else:
-                correlation, pvalue, n = _by_metacell(expression, cells, positions, values, result.index)
-            tests = {"correlation": correlation, "pvalue": pvalue, "pvalue_adj": adjusted(pvalue), "n": n}
-            parts.append(pd.DataFrame({"growth": name, "time": time, "gene": gene_names, **tests}))
+    for ((name, time), own), (correlation, pvalue) in zip(tested.items(), tests, strict=True):
+        n = len(own.cells) if level == "cell" else int(own.metacells.max()) + 1
+        columns = {"correlation": correlation, "pvalue": pvalue, "pvalue_adj": adjusted(pvalue), "n": n}
+        parts.append(pd.DataFrame({"growth": name, "time": time, "gene": gene_names, **columns}))
     table = pd.concat(parts, ignore_index=True).astype({"growth": "category", "gene": "category"})
     params = {
         "growth": layout.texts(names),
@@ -114,20 +120,36 @@ def growth_genes(
     return changes.commit()
 
 
-def _by_cell(expression: Expression, cells: Ints, genes: Ints, rates: Floats) -> tuple[Floats, Floats, int]:
-    tests = [spearman(block, rates[cells]) for block in expression.batches(cells, genes, _VALUES_AT_ONCE)]
-    correlation, pvalue = np.hstack(tests)
-    return correlation, pvalue, len(cells)
+def _growth_by_time(result: Result, name: str, rates: Floats) -> Iterator[tuple[int, Growth]]:
+    """Yield the cells that have a rate, at each time point that has any."""
+    cells_at, groupby = result.timeline.cells, result.default_groupby
+    types = result.types(groupby).codes if obs.has_column(result.adata, groupby) else np.zeros(len(rates), int)
+    estimated = any(name == layout.growth_column(key) for key in result.adata.uns)
+    for time, (cells, later) in enumerate(pairwise(cells_at)):
+        if len(cells := cells[np.isfinite(rates[cells])]):
+            _, metacells = np.unique(result.index[cells], return_inverse=True)
+            yield time, Growth(cells, rates[cells], metacells, types[cells], len(later) if estimated else None)
 
 
-def _by_metacell(
-    expression: Expression, cells: Ints, genes: Ints, rates: Floats, metacells: Ints
-) -> tuple[Floats, Floats, int]:
-    _, first, codes, sizes = np.unique(metacells[cells], return_index=True, return_inverse=True, return_counts=True)
-    labels = np.full(len(rates), -1)
-    labels[cells] = codes
-    means = expression.sums(labels, len(sizes), genes) / sizes[:, None]
-    base = rates[cells[first]]  # averaging offsets keeps equal rates tied, whatever the sizes
-    rate = base + np.bincount(codes, rates[cells] - base[codes]) / sizes
-    histograms = expression.histograms(np.where(labels >= 0, 0, -1), genes)
-    return *spearman_of_means(means, rate, sizes.astype(float), histograms), len(sizes)
+def _by_cell(tested: list[Growth], expression: Expression, genes: Ints) -> list[tuple[Floats, Floats]]:
+    """Read a batch of genes for all time points together, since each batch may cost a pass over a file."""
+    cells = np.unique(np.concatenate([own.cells for own in tested]))
+    rows = [np.searchsorted(cells, own.cells) for own in tested]
+    n_values = min(max(_VALUES_PER_CELL * len(cells), _FEWEST_VALUES), _MOST_VALUES)
+    batches = [
+        [own.by_cell(values[own_rows]) for own, own_rows in zip(tested, rows, strict=True)]
+        for values in expression.batches(cells, genes, n_values)
+    ]
+    return list(map(tuple, np.concatenate(batches, axis=2)))
+
+
+def _warn_of_few_units(result: Result, tested: dict[tuple[str, int], Growth]) -> None:
+    lacking = {time: own.too_few_units for (_, time), own in tested.items() if own.too_few_units}
+    if lacking:
+        warn(
+            f"At {listing(result.time_column(sorted(lacking)))}, growth varies mainly between fewer than "
+            f"{FEWEST_UNITS} {' or '.join(sorted(set(map(str, lacking.values()))))}. That is too few to tell a gene of "
+            "growth from a marker, so the correlations there have no p-values. `level='cell'` asks only whether the "
+            "cells that express a gene grow more.",
+            SamplingWarning,
+        )

@@ -17,11 +17,12 @@ from scipy import sparse, special
 
 from timo_sc._core.arrays import Floats, Ints, totals
 
+# So many bins of a gene and of the quantity keep the shape of their tails.
 _GENE_BINS = 16
 _QUANTITY_BINS = 512
 # With a and y scaled to at most 1, t is sought between these bounds, and κ is tabulated as far.
 _LEAST_TILT, _MOST_TILT = 1e-4, 1e3
-_HALVINGS = 14
+_HALVINGS = 14  # find t to 0.1%
 _TILTS = np.geomspace(1e-7, _MOST_TILT, 600)
 _GRID = np.r_[-_TILTS[::-1], 0, _TILTS]
 
