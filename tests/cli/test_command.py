@@ -111,7 +111,7 @@ def test_the_report_stands_alone_and_shows_labels_as_typed(finished):
 
 def test_the_report_ends_with_the_methods_that_were_used(finished):
     methods = Page(finished[0] / "report.html").texts[-1]
-    for words in ("X_mine", "robust model", "λ₁ = 0.2", "capped at 7-fold", "whole samples ('donor') 5 times"):
+    for words in ("X_mine", "'robust' model", "λ₁ = 0.2", "capped at 7-fold", "whole samples ('donor') 5 times"):
         assert words in methods
 
 
@@ -148,7 +148,6 @@ def test_whatever_a_diagnostic_names_is_an_option(diagnostic):
         ("Use `model='robust'`, or raise `max_growth`.", "Use `--model robust`, or raise `--max-growth`."),
         ("Resample cells with `sample_key=None`.", "Resample cells without `--sample-key`."),
         ("Run `tm.tl.timo` with a larger `max_iter`.", "Run the command with a larger `--max-iter`."),
-        ("Run `tm.pp.metacells` to build new ones.", "Run the command with `--new-metacells` to build new ones."),
     ],
 )
 def test_advice_is_worded_as_options(message, expected):
@@ -301,15 +300,16 @@ def test_names_may_start_with_a_minus_sign(folder):
 
 
 @pytest.mark.usefixtures("no_drawing")
-@pytest.mark.parametrize(("words", "used"), [([], "metacell"), (["--new-metacells"], "new_metacell")])
-def test_the_objects_own_metacells_are_used_and_never_overwritten(folder, words, used):
+def test_the_objects_metacells_are_used_until_the_advice_to_replace_them_is_followed(folder, capsys):
     adata = small()
-    adata.obs["metacell"] = own = [f"mine {kind}" for kind in adata.obs["kind"]]
+    adata.obs["metacell"] = own = [f"mine {i % 7}" for i in range(adata.n_obs)]
     adata.write_h5ad("cells.h5ad")
-    assert main(["cells.h5ad", "--groupby", "kind", "--out", "out", *words]) == 0
-    solved = ad.read_h5ad("out/timo.h5ad")
-    assert solved.obs["metacell"].tolist() == own
-    assert solved.uns["timo"]["params"]["metacell_key"] == used
+    for words, used in (([], "metacell"), (["--new-metacells"], "new_metacell")):
+        assert main(["cells.h5ad", "--groupby", "kind", "--out", "out", *words]) == 0
+        assert ("Add `--new-metacells`" in capsys.readouterr().err) == (not words)
+        solved = ad.read_h5ad("out/timo.h5ad")
+        assert solved.obs["metacell"].tolist() == own
+        assert solved.uns["timo"]["params"]["metacell_key"] == used
 
 
 @pytest.mark.usefixtures("no_drawing")

@@ -13,9 +13,11 @@ from timo_sc import TimoWarning
 
 from .options import FLAGS
 
-#: What stands in on the command line for each function that a message may name.
-_STEPS = {
-    r"`tm\.pp\.metacells` with": "run the command with",
+#: Advice that is followed in another way on the command line than in Python.
+_REWORDED = {
+    r"(Delete or rename obs\S+|Leave out `metacell_key`)(?= to have new ones built)": "Add `--new-metacells`",
+    r", to `tm\.pp\.metacells` if that built them": "",
+    r"`key_added=\S+ (would overwrite .+)\. Choose another, or rename": r"The result \1. Rename",
     r"`tm\.pp\.metacells`": "the command with `--new-metacells`",
     r"`tm\.tl\.(timo|bootstrap|sensitivity)`": "the command",
     r"`tm\.get\.diagnostics`": "the table that the command prints at its end",
@@ -36,8 +38,8 @@ def say(text: str, stream: TextIO) -> None:
 def for_the_shell(message: object) -> str:
     """Put a message on one line, with options in place of Python's functions and arguments."""
     text = " ".join(str(message).splitlines())
-    for function, step in _STEPS.items():
-        text = re.sub(function, step, text)
+    for pattern, words in _REWORDED.items():
+        text = re.sub(pattern, words, text)
     for name, flag in FLAGS.items():
         text = text.replace(f"with `{name}=None`", f"without `{flag}`")
         text = re.sub(rf"`{name}=?`", f"`{flag}`", text)

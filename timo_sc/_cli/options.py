@@ -35,9 +35,9 @@ def _path(word: str) -> Path:
 
 def _scaling(word: str) -> str | float:
     try:
-        return float(word)
+        return 1.0 if word == "None" else float(word)
     except ValueError:
-        return word
+        return _text(word)
 
 
 def _key(about: str) -> dict[str, Any]:
@@ -74,7 +74,7 @@ MODEL: dict[str, dict[str, Any]] = {
 }
 _METACELLS: dict[str, dict[str, Any]] = {
     "metacell_key": _key("the obs column of your own metacells (default: metacell, built if absent)"),
-    "new_metacells": {"action": "store_true", "help": "build metacells even if the data have some"},
+    "new_metacells": {"action": "store_true", "help": "build metacells in place of those that the data have"},
     "graining": _number("cells per metacell (implies --new-metacells)"),
 }
 _VERDICTS: dict[str, dict[str, Any]] = {
@@ -109,8 +109,6 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     given = parser.parse_args([_SHIELD + word if _NAME_WITH_MINUS.match(word) else word for word in words])
     given.words = list(words)
     given.new_metacells |= given.graining is not None
-    if given.new_metacells and given.metacell_key is not None:
-        parser.error("--metacell-key uses your metacells, so it cannot go with --new-metacells or --graining")
     if given.bootstrap is not None and given.bootstrap < 2:
         parser.error(f"--bootstrap needs at least 2 replicates, not {given.bootstrap}")
     if given.bootstrap is None and given.sample_key is not None:

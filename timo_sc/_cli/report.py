@@ -171,9 +171,8 @@ class Report:
 
     def _methods(self) -> Iterator[Markup]:
         yield tag("h2", "Methods")
-        own_metacells = self.params["metacell_key"] not in self.adata.uns  # those built here have a record there
         yield tag("pre", shlex.join(["timo", *self.options.words]))
-        yield tag("p", sentences.methods(self.adata.uns["timo"], own_metacells=own_metacells))
+        yield tag("p", sentences.methods(self.adata.uns))
 
 
 def _table(rows: pd.DataFrame, **headings: str) -> Markup:

@@ -64,9 +64,11 @@ def undecided(table: pd.DataFrame, names: pd.Series) -> dict[str, list[str]]:
     return {reason: [f"{name} ({', '.join(at)})" for name, at in cases.items()] for reason, cases in steps.items()}
 
 
-def methods(stored: Mapping[str, Any], *, own_metacells: bool) -> str:
-    """Write a methods paragraph from `uns["timo"]`."""
-    params = stored["params"]
+def methods(uns: Mapping[str, Any]) -> str:
+    """Write a methods paragraph from the stored parameters."""
+    stored, params = uns["timo"], uns["timo"]["params"]
+    built_with = uns.get(params["metacell_key"], {}).get("params", {})  # another tool's metacells have no record
+    within_types = "groupby" in built_with and built_with["groupby"] == params["groupby"]
     embedding = " and ".join(dict.fromkeys(str(key) for keys in params["rep_keys"] for key in keys))
     types = f"the cell types in '{params['groupby']}'" if params["groupby"] else "populations found in the data"
     settings = [f"ε = {params['epsilon']:g}", f"λ₁ = {params['lambda1']:g}"]
@@ -80,12 +82,12 @@ def methods(stored: Mapping[str, Any], *, own_metacells: bool) -> str:
     settings += [words for words, used in optional.items() if used]
     parts = [
         f"Transitions and growth were estimated with timo_sc {tm.__version__}, which implements TIMO (Zhu et al.).",
-        f"The metacells were those in '{params['metacell_key']}', and results were summed over {types}."
-        if own_metacells
-        else f"The cells of each time point were grouped into metacells within {types}.",
+        f"The cells of each time point were grouped into metacells within {types}."
+        if within_types
+        else f"The metacells were those in '{params['metacell_key']}', and results were summed over {types}.",
         f"Consecutive time points were coupled by semi-relaxed optimal transport in the embedding {embedding}"
         + (f" (its first {params['n_pcs']} dimensions)" if params["n_pcs"] else "")
-        + f", with the {params['model']} model ({', '.join(settings)}).",
+        + f", with the '{params['model']}' model ({', '.join(settings)}).",
     ]
     if params["clone_key"] is not None:
         parts.append(f"The lineage barcodes in '{params['clone_key']}' informed the couplings.")
