@@ -15,8 +15,8 @@ from .options import FLAGS
 
 #: Advice that is followed in another way on the command line than in Python.
 _REWORDED = {
-    r"(Delete or rename obs\S+|Leave out `metacell_key`)(?= to have new ones built)": "Add `--new-metacells`",
-    r", to `tm\.pp\.metacells` if that built them": "",
+    r"Run `tm\.pp\.metacells` with a new `key_added`, and pass that as `metacell_key`": "Add `--new-metacells`",
+    r"Run `tm\.pp\.metacells` again, with the arguments of this call( and `key_added=.+?`)?": "Add `--new-metacells`",
     r"`key_added=\S+ (would overwrite .+)\. Choose another, or rename": r"The result \1. Rename",
     r"`tm\.pp\.metacells`": "the command with `--new-metacells`",
     r"`tm\.tl\.(timo|bootstrap|sensitivity)`": "the command",
