@@ -1,4 +1,4 @@
-"""What lineage barcodes add. Each method is given some clones, and scored on others."""
+"""What lineage barcodes add: against exact ancestors in simulations, and against held-out clones in blood cells."""
 
 import contextlib
 import io
@@ -6,15 +6,16 @@ import sys
 import tempfile
 import time
 import tracemalloc
-from itertools import pairwise
+import warnings
 
 import clonal_course
 import matplotlib.cbook
 import numpy as np
 import pandas as pd
+import trees
 import truths
 from anndata import AnnData
-from common import report
+from common import isolated, isolated_in_release, report, require
 from scipy import sparse
 
 import timo_sc as tm
@@ -23,19 +24,25 @@ N_CLONES = 5_864
 ODD = np.arange(1, N_CLONES, 2)
 
 
-def blood():
-    """The barcoded blood cells with their metacells, and the truth from the odd clones."""
-    truth = truths.barcoded(ODD)
-    tm.pp.metacells(truth.adata, **truth.arguments, groupby=truth.groupby, n_jobs=1)
-    return truth, truth.adata, truth.adata.obs["clone"].to_numpy()
+def prepared(truth, labels=True):
+    """Build the metacells once, so that only the clones differ between fits. Gives the cells and their clones."""
+    tm.pp.metacells(truth.adata, **truth.arguments, groupby=truth.groupby if labels else None, n_jobs=1)
+    return truth.adata, truth.adata.obs["clone"].to_numpy()
 
 
-def solve(adata, given, model="robust"):
-    """Solve with a clone for each cell (-1 for none), or without any."""
+def solve(adata, given, model="robust", **options):
+    """Solve with a clone for each cell (-1 for none), or without any. True lineages must not be doubted."""
     if given is not None:
         adata.obs["given"] = given
-    tm.tl.timo(adata, model=model, clone_key=None if given is None else "given", n_jobs=1)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.filterwarnings("always", "The clones do not look")
+        tm.tl.timo(adata, model=model, clone_key=None if given is None else "given", n_jobs=1, **options)
+    require(not caught, f"true clones were doubted: {[str(warning.message) for warning in caught]}")
     return adata
+
+
+def ancestry_error(truth, given, **options):
+    return truth.scores(solve(truth.adata, given, **options))["ancestry error"]
 
 
 def true_bias(obs, clones, days=(6,)):
@@ -59,119 +66,116 @@ def correlation(truth, estimate):
     return truth.corr(estimate.reindex(truth.index).fillna(0.5))
 
 
-def clones_given():
-    """The errors and the fate bias against the share of clones given, and under barcoding that is worse."""
-    truth, adata, clone = blood()
-    biases = {"bias r": true_bias(adata.obs, ODD), "bias r, days 4 and 6": true_bias(adata.obs, ODD, (4, 6))}
-    even, draw = np.where(clone % 2 == 0, clone, -1), np.random.default_rng(0).random(adata.n_obs)
-    cases = {
-        "none": None,
-        **{f"1 clone in {step}": np.where(clone % step == 0, clone, -1) for step in (100, 50, 20, 10, 4)},
-        "the even clones": even,
-        "even, in a tenth of all cells": np.where(draw < 0.2, even, -1),
-        "even, in 30%, 90%, 50% by day": np.where(draw < adata.obs["day"].map({2: 0.3, 4: 0.9, 6: 0.5}), even, -1),
-        "even, and a false clone of a third of the cells": np.where(draw < 1 / 3, N_CLONES, even),
+def clones_trees():
+    """The ancestry error on random trees and on the clonal course, with and without clones."""
+    courses = {
+        "random trees": map(truths.tree, trees.REPORTED_SEEDS),
+        "clonal course": (clonal_course.course(seed=seed) for seed in range(3)),
     }
     rows = []
-    for name, given in cases.items():
-        for model in ("robust", "paper") if name in ("none", "the even clones") else ("robust",):
-            solve(adata, given, model)
-            estimate = our_bias(adata)
-            rows.append(
-                {
-                    "given": name,
-                    "model": model,
-                    **truth.scores(adata),
-                    **{column: correlation(bias, estimate) for column, bias in biases.items()},
-                    "clone share": tm.get.diagnostics(adata)["clone_share"].mean(),
-                }
-            )
-    adata.obs["hidden"] = np.where(clone % 2 == 1, clone, -1)
-    baselines = tm.metrics.clone_agreement(solve(adata, None), "hidden")
-    for name in ("independent", "staying"):
-        rows.append({"given": f"baseline: {name}", "ancestry error": baselines[f"ancestry_{name}"].mean()})
-    report("clones_given", pd.DataFrame(rows))
+    for name, made in courses.items():
+        for truth in made:
+            _, clone = prepared(truth)
+            rows.append({"course": name, "without": ancestry_error(truth, None), "with": ancestry_error(truth, clone)})
+    table = pd.DataFrame(rows).assign(harm=lambda rows: rows["with"] - rows["without"]).groupby("course", sort=False)
+    table = table.agg({"without": "mean", "with": "mean", "harm": "max"}).rename(columns={"harm": "most harm"})
+    report("clones_trees", table.reset_index())
+    require(table.loc["random trees", "with"] <= 0.09, "with clones, the ancestry error on random trees is over 0.09")
+    require(table["most harm"].max() <= 0.04, "clones add more than 0.04 to the ancestry error of a course")
+    require(table.loc["clonal course", "with"] <= 0.15, "the ancestry error on the clonal course is over 0.15")
 
 
-def clones_coverage(n_boot=100):
-    """How often a 95% interval holds a forward probability above 0.05 of the hidden clones.
+def clones_blood():
+    """Given some of the even clones of the blood cells, how well are the odd ones predicted?"""
+    adata, clone = prepared(truths.barcoded())
+    adata.obs["hidden"], bias = np.where(clone % 2 == 1, clone, -1), true_bias(adata.obs, ODD)
+    rows = {}
+    for name, step, model in (
+        ("none", None, "robust"),
+        ("1 in 100", 100, "robust"),
+        ("1 in 10", 10, "robust"),
+        ("half", 2, "robust"),
+        ("half, paper's model", 2, "paper"),
+    ):
+        solve(adata, step and np.where(clone % step == 0, clone, -1), model)
+        scores = tm.metrics.clone_agreement(adata, "hidden").drop(columns=["source_time", "target_time"]).mean()
+        rows[name] = {**scores[["ancestry_error", "growth_error"]], "bias r": correlation(bias, our_bias(adata))}
+    rows |= {f"baseline: {name}": {"ancestry_error": scores[f"ancestry_{name}"]} for name in ("independent", "staying")}
+    report("clones_blood", pd.DataFrame(rows).T.reset_index(names="clones given"))
+    require(rows["half"]["ancestry_error"] <= 0.10, "the error on held-out blood clones is over 0.10")
+    require(rows["half"]["bias r"] >= 0.39, "the fate bias of blood cells correlates less than 0.39")
 
-    They are a sample as noisy as the given ones, so exact intervals would hold 83%, and 95% if √2 times as wide.
-    """
-    truth, adata, clone = blood()
+
+def clones_curve(shares=(0.01, 0.03, 0.1, 0.3, 1), marks=(0, 1, 3, 6)):
+    """The ancestry error on random trees, by the share of the cells barcoded and the days from marking to sampling."""
     rows = []
-    for name, given in {"none": None, "the even clones": np.where(clone % 2 == 0, clone, -1)}.items():
-        tm.tl.bootstrap(solve(adata, given), n_boot=n_boot, n_jobs=1)
-        edges = tm.get.transition_edges(adata).set_index(["source_time", "source", "target"])
-        forward = {
-            early: truth.tables[early, late].div(truth.tables[early, late].sum(axis=1), axis=0).stack()
-            for early, late in pairwise(truth.times)
-        }
-        edges["true"] = pd.concat(forward).reindex(edges.index)
-        edges = edges[edges["true"] > 0.05]
-        for sources, part in {"all": edges, "100 cells or more": edges[edges["n_source_cells"] >= 100]}.items():
-            outside = np.maximum(part["ci_low"] - part["true"], part["true"] - part["ci_high"])
-            width = part["ci_high"] - part["ci_low"]
-            rows.append(
-                {
-                    "given": name,
-                    "source types": sources,
-                    "transitions": len(part),
-                    "covered": (outside <= 0).mean(),
-                    "covered within 0.02": (outside <= 0.02).mean(),
-                    "covered if √2 as wide": (outside <= width * (np.sqrt(2) - 1) / 2).mean(),
-                    "mean width": width.mean(),
-                }
-            )
-    report("clones_coverage", pd.DataFrame(rows))
+    for marked in marks:
+        for seed in trees.REPORTED_SEEDS:
+            truth = truths.tree(seed, marked=marked)
+            _, clone = prepared(truth)
+            draw = np.random.default_rng(seed).random(clone.max() + 1)[clone]
+            errors = {f"{share:.0%}": ancestry_error(truth, np.where(draw < share, clone, -1)) for share in shares}
+            rows.append({"marked, days before": marked, "none": ancestry_error(truth, None), **errors})
+    table = pd.DataFrame(rows).groupby("marked, days before").mean()
+    report("clones_curve", table.reset_index())
+    # The errors are reported to three decimals.
+    require(table.sub(table["none"], axis=0).max().max() < 0.0005, "clones do harm on average at some point")
 
 
-def clones_simulated(n_seeds=3):
-    """Against exact ancestors. The clones are older than the first sample, so their early cells differ in type."""
+def clones_variants():
+    """Other models and inputs on random trees; and the clonal course with more cells."""
     rows = []
-    for seed in range(n_seeds):
-        truth = clonal_course.course(seed=seed)
-        adata, clone = truth.adata, truth.adata.obs["clone"].to_numpy()
-        tm.pp.metacells(adata, **truth.arguments, groupby=truth.groupby, n_jobs=1)
-        for name, given in {"none": None, "a tenth": np.where(clone % 10 == 0, clone, -1), "all": clone}.items():
-            rows.append({"clones": name, **truth.scores(solve(adata, given))})
-        tm.tl.timo(adata, model="robust", clone_key="clone", allowed=clonal_course.LINEAGE, n_jobs=1)
-        rows.append({"clones": "all, and the known lineage", **truth.scores(adata)})
-    report("clones_simulated", pd.DataFrame(rows).groupby("clones", sort=False).mean().reset_index())
+    for seed in trees.REPORTED_SEEDS:
+        truth = truths.tree(seed)
+        descendants = _descendants(truth.adata.uns["lineage_edges"])
+        for name, options in {"paper's model": {"model": "paper"}, "known lineage": {"allowed": descendants}}.items():
+            rows.append(_both(f"trees, {name}", truth, **options))
+        rows.append(_both("trees, no labels", truths.tree(seed), labels=False))
+    for seed in range(3):
+        for scale in (1, 10):
+            truth = clonal_course.course(4_000 * scale, 2_000 * scale, seed)
+            rows.append(_both(f"clonal course, {2_000 * scale:,} cells a day", truth))
+    report("clones_variants", pd.DataFrame(rows).groupby("course", sort=False).mean().reset_index())
 
 
-def clones_choose():
-    """The settings as `tl.validate` ranks them on the blood cells, solved without clones."""
-    _, adata, _ = blood()
-    tm.tl.validate(solve(adata, None), clone_key="clone", model=["paper", "robust"], lambda1=[0.1, 1, np.inf], n_jobs=1)
-    table = tm.get.table(adata, "validate")
-    scores = ["ancestry_error", "growth_error", "fate_error", "best"]
-    report("clones_choose", table.groupby(["model", "lambda1"])[scores].mean().reset_index())
+def _both(name, truth, labels=True, **options):
+    _, clone = prepared(truth, labels)
+    without, with_clones = (ancestry_error(truth, given, **options) for given in (None, clone))
+    return {"course": name, "without": without, "with": with_clones}
 
 
-def clones_scale(sizes=(10_000, 100_000, 1_000_000)):
-    """CPU time and memory of `tl.timo` on 300 metacells a day, with clones of 4 cells and one of a third of all."""
-    rows = []
-    for n_cells in (sizes[0], *sizes):  # the first run compiles
+def _descendants(edges):
+    """A tree's children and grandchildren, which are what a type can become in two days."""
+    further = edges.merge(edges, left_on="child", right_on="parent")
+    return [*edges.itertuples(index=False), *zip(further["parent_x"], further["child_y"], strict=True)]
+
+
+def clones_scale(n_cells=1_000_000):
+    """CPU time and added memory of `tl.timo` on 300 metacells a day, with clones of 4 cells and one of a third of all."""
+    rows = {"0.2.0": isolated_in_release(_cost, n_cells), "now": isolated(_cost, n_cells)}
+    table = pd.DataFrame(rows).T
+    report("clones_scale", table.reset_index(names="version"))
+    require((table.loc["now"] <= table.loc["0.2.0"]).all(), "a million barcoded cells cost more than in 0.2.0")
+
+
+def _cost(n_cells):
+    for size in (10_000, n_cells):  # the first run compiles
         rng = np.random.default_rng(0)
-        metacell = rng.integers(300, size=n_cells)
-        clone = np.where(rng.random(n_cells) < 1 / 3, 0, rng.integers(n_cells // 6, size=n_cells))
-        obs = pd.DataFrame({"day": rng.integers(2, size=n_cells), "own": metacell, "clone": clone}).rename(index=str)
-        points = rng.normal(size=(300, 10))[metacell] + rng.normal(0, 0.1, (n_cells, 10))
-        adata, row = AnnData(obs=obs, obsm={"X_pca": points}), {"cells": n_cells}
-        for name, clone_key in {"without clones": None, "with": "clone"}.items():
+        metacell = rng.integers(300, size=size)
+        clone = np.where(rng.random(size) < 1 / 3, 0, rng.integers(size // 6, size=size))
+        obs = pd.DataFrame({"day": rng.integers(2, size=size), "own": metacell, "clone": clone}).rename(index=str)
+        points = rng.normal(size=(300, 10))[metacell] + rng.normal(0, 0.1, (size, 10))
+        adata, seconds = AnnData(obs=obs, obsm={"X_pca": points}), []
+        for _ in range(3):
             start = time.process_time()
-            tm.tl.timo(adata, metacell_key="own", clone_key=clone_key, n_jobs=1)
-            row[f"{name}, s"] = time.process_time() - start
-            tracemalloc.start()  # in a run of its own, since tracing is slow
-            tm.tl.timo(adata, metacell_key="own", clone_key=clone_key, n_jobs=1)
-            row[f"{name}, MB"] = tracemalloc.get_traced_memory()[1] / 1e6
-            tracemalloc.stop()
-        rows.append(row)
-    report("clones_scale", pd.DataFrame(rows[1:]))
+            tm.tl.timo(adata, metacell_key="own", clone_key="clone", n_jobs=1)
+            seconds.append(time.process_time() - start)
+    tracemalloc.start()  # in a run of its own, since tracing is slow
+    tm.tl.timo(adata, metacell_key="own", clone_key="clone", n_jobs=1)
+    return {"CPU seconds": min(seconds), "MB": tracemalloc.get_traced_memory()[1] / 1e6}
 
 
-def clones_cospar(n_splits=5, share=1 / 8):
+def clones_cospar(n_splits=3, share=1 / 8):
     """Fate bias and CPU time beside CoSpar. Both get the cells of some clones, and the day-2 cells to be scored."""
     everything = truths.barcoded().adata
     obs, rows = everything.obs, []
@@ -241,4 +245,4 @@ def _import_cospar():
     return cospar
 
 
-BENCHMARKS = [clones_given, clones_coverage, clones_simulated, clones_choose, clones_scale, clones_cospar]
+BENCHMARKS = [clones_trees, clones_blood, clones_curve, clones_variants, clones_scale, clones_cospar]

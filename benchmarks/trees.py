@@ -68,7 +68,9 @@ def course(seed, n_cells, n_times, barcoded, marked):
     tree, names = Tree.random(rng), np.array([f"type {kind}" for kind in range(_N_TYPES - 1)] + ["aside"])
     days = [_INTERVAL * step for step in range(n_times)]
     kind = np.where(rng.random(3 * n_cells) < 0.15, _N_TYPES - 1, 0)
-    cells = pd.DataFrame({"kind": kind, "age": 0, "clone": np.arange(len(kind))})
+    # Before the founders, each day is one division without a change of type.
+    clone = np.argsort(np.argsort(kind, kind="stable")) // 2 ** max(marked - _DAYS_BEFORE, 0)
+    cells = pd.DataFrame({"kind": kind, "age": 0, "clone": clone})
     samples, tables, shares = [], {}, {}
     for day in range(-_DAYS_BEFORE, days[-1] + 1):
         if day > -_DAYS_BEFORE:
