@@ -151,7 +151,7 @@ def _descendants(edges):
 
 
 def clones_scale(n_cells=1_000_000):
-    """CPU time and added memory of `tl.timo` on 300 metacells a day, with clones of 4 cells and one of a third of all."""
+    """The CPU time and memory of `tl.timo` on 300 metacells a day, with clones of 4 cells and one giant."""
     rows = {"0.2.0": isolated_in_release(_cost, n_cells), "now": isolated(_cost, n_cells)}
     table = pd.DataFrame(rows).T
     report("clones_scale", table.reset_index(names="version"))

@@ -44,10 +44,20 @@ def test_sisters_of_another_type_are_not_taken_for_ancestors(options):
 
 def test_a_true_change_of_type_is_found_among_unlike_sisters():
     """A third of the late b come from a, and as many a from b, which transport cannot see."""
-    adata = with_sisters()
+    adata = with_sisters(6_000)
     late = np.flatnonzero(adata.obs["time"] == 1)[::3]
     adata.obs.iloc[late, adata.obs.columns.get_loc("clone")] = adata.obs["clone"].to_numpy()[late[::-1]]
     assert error(joint(adata), np.array([[2, 1], [1, 2]]) / 6) < 0.05
+
+
+def test_clones_that_confirm_growth_do_not_undo_it():
+    adata = blobs({0: {"a": (150, 0, 3), "b": (450, 0, -3)}, 1: {"a": (450, 0, 3), "b": (150, 0, -3)}})
+    adata.obs["own"] = np.arange(1_200) // 50
+    adata.obs["clone"] = adata.obs["kind"] + (np.arange(1_200) % 30).astype(str)
+    assert (
+        error(joint(adata, lambda1=0.5), np.diag([0.75, 0.25]))
+        <= error(joint(adata, lambda1=0.5, clone_key=None), np.diag([0.75, 0.25])) + 0.01
+    )
 
 
 def test_a_result_of_the_earlier_version_keeps_its_links():

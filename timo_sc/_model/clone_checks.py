@@ -7,7 +7,8 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
-from timo_sc._core.arrays import Floats, Ints, indicator, reciprocal, totals
+from timo_sc._core.arrays import Floats, Ints, reciprocal, totals
+from timo_sc._core.statistics.sisters import Barcoded
 from timo_sc._data.clones import dominant_clone
 from timo_sc._data.course import Course
 from timo_sc._data.messages import warn
@@ -80,8 +81,7 @@ def for_scoring(clones: sparse.csr_array, timeline: Timeline, types: Labels) -> 
 def _counts(clones: sparse.csr_array, timeline: Timeline, types: list[Ints]) -> list[sparse.csr_array]:
     """Count the cells of each time point, as clones × types."""
     return [
-        sparse.csr_array((indicator(own, own.max() + 1) @ clones[cells]).T)
-        for cells, own in zip(timeline.cells, types, strict=True)
+        Barcoded(clones[cells], own, own.max() + 1).distinct for cells, own in zip(timeline.cells, types, strict=True)
     ]
 
 

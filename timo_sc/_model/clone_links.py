@@ -11,9 +11,9 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from timo_sc._core.arrays import Floats, Ints, Mask, canonical_order, indicator, reciprocal, totals
+from timo_sc._core.arrays import Floats, Ints, Mask, canonical_order, reciprocal, totals
 from timo_sc._core.statistics.pooling import WIDEST, best_pooling
-from timo_sc._core.statistics.sisters import MOST_SISTERS
+from timo_sc._core.statistics.sisters import MOST_SISTERS, Barcoded
 
 from .snapshot import Snapshot
 
@@ -87,10 +87,7 @@ def _with_detail(links: sparse.coo_array, rate: Floats, plan: sparse.coo_array, 
 def _counts(side: Snapshot) -> sparse.csc_array:
     """Count cells as metacells × clones. A cell with several barcodes is divided among them."""
     assert side.clones is not None
-    share = reciprocal(side.clones.sum(axis=1)) * (1 if side.weights is None else side.weights)
-    counts = sparse.csc_array(indicator(side.metacell, side.n_metacells, share) @ side.clones)
-    counts.eliminate_zeros()
-    return counts
+    return Barcoded(side.clones, side.metacell, side.n_metacells, side.weights).counts.T
 
 
 def _clone_weights(early: sparse.csc_array, source: Snapshot) -> Floats:

@@ -1,8 +1,8 @@
 """Letting lineage barcodes correct a coupling.
 
 A clone's early cells are only the sisters of its ancestors, and may be of another type. So the coupling that holds
-the clones' links is rescaled to a table that allows for that. The table is one of states: populations, with the large
-ones cut up, because it takes cells of one state to have the same prospects whoever their sisters are.
+the clones' links is rescaled to a table of types that allows for that. Without labels, one population may be a whole
+continuum, so the large ones are cut into states that stand in for types.
 """
 
 from __future__ import annotations
@@ -27,14 +27,25 @@ _TINY = 1e-100
 
 
 def with_clones(
-    coupling: sparse.csr_array, source: Snapshot, target: Snapshot, allowed: Mask | None, *, correct_sisters: bool
+    coupling: sparse.csr_array,
+    source: Snapshot,
+    target: Snapshot,
+    allowed: Mask | None,
+    *,
+    correct_sisters: bool,
+    labelled: bool,
 ) -> tuple[sparse.csr_array, float]:
     """Correct a coupling by clones. Also give the share of the late cells' ancestry that they decided."""
     linked, by_links = with_links(coupling, source, target, allowed)
     if not correct_sisters or not by_links.any():
         return linked, float(by_links.sum())
 
-    rows, columns = (states(side.population, side.centroids, side.sizes) for side in (source, target))
+    rows, columns = (
+        np.unique(side.population, return_inverse=True)[1]
+        if labelled
+        else states(side.population, side.centroids, side.sizes)
+        for side in (source, target)
+    )
     early, late = _barcoded(source, rows), _barcoded(target, columns)
     by_row, by_column = indicator(rows, early.n_types), indicator(columns, late.n_types)
     transport, reached = ((by_row @ each @ by_column.T).toarray() for each in (coupling, linked))
@@ -42,7 +53,7 @@ def with_clones(
     # Many cells may come from few clones, whose links are then as doubtful as their table.
     trust = decided[columns]
     blend = sparse.csr_array(linked.multiply(trust) + coupling.multiply(1 - trust))
-    return _rescaled(blend, table, rows, columns), float(by_links @ trust)
+    return _rescaled(blend, table, rows, columns), float(np.minimum(by_links, trust * target.marginal.shares).sum())
 
 
 def states(population: Ints, centroids: Floats, sizes: Floats) -> Ints:
@@ -68,7 +79,7 @@ def _barcoded(side: Snapshot, state: Ints) -> Barcoded:
 
 
 def _rescaled(coupling: sparse.csr_array, table: Floats, rows: Ints, columns: Ints) -> sparse.csr_array:
-    """Scale the blocks of a coupling, whose `rows` and `columns` have these states, to a table. Columns stay exact."""
+    """Scale the blocks of a coupling, whose `rows` and `columns` have these types, to a table. Columns stay exact."""
     scaled = arriving = (indicator(rows, len(table)) @ coupling).toarray()
     needed, by_column = arriving.sum(axis=0), indicator(columns, table.shape[1]).T
     for _ in range(_SCALINGS):

@@ -90,6 +90,8 @@ class PairProblem:
     model: Model
     use_rep: str
     allowed: Mask | None = None
+    #: Whether the populations are the user's types.
+    labelled: bool = False
     spatial_weight: float = 0.0
     variance: float = 1.0
 
@@ -123,7 +125,12 @@ class PairProblem:
             potential[rows] = plan.potential
         if self.source.clones is not None:
             coupling, clone_share = with_clones(
-                coupling, self.source, self.target, self.allowed, correct_sisters=self.model.correct_sisters
+                coupling,
+                self.source,
+                self.target,
+                self.allowed,
+                correct_sisters=self.model.correct_sisters,
+                labelled=self.labelled,
             )
         arriving = np.full(self.target.n_metacells, np.nan)
         carried = coupling if coupling.shape == plan.coupling.shape else coupling[rows][:, columns]
@@ -251,6 +258,7 @@ def pose(course: Course, model: Model, first: int, last: int, *, with_points: bo
         target=snapshot(last, course.centroids[last - 1][1], None),
         model=replace(model, max_growth=model.max_growth**n_steps),
         use_rep=course.embedding.keys[first],
+        labelled=course.types is not None,
         allowed=None if course.allowed is None else np.linalg.matrix_power(course.allowed, n_steps),
     )
     if course.space is None:

@@ -16,19 +16,24 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.special import softmax
 
 from timo_sc._core.arrays import Floats, Ints, Mask, reciprocal, totals
 
 #: A clone with more early cells counts only as much as one with this many, so that a giant does not drown the others.
 MOST_SISTERS = 20
 #: Transport's account of a late type's ancestors is worth this many clones, times the root of the type's share.
-#: Like the next two, it was chosen on the tuning trees, where half or twice as much does nearly as well.
+#: Like the next two, it was chosen on the tuning trees, where half or twice as much adds 0.005 at most.
 _TRANSPORT_WORTH = 35.0
 #: That worth is halved once the clones have paid this much log likelihood per late type to leave transport. With
 #: less, chance overrules transport; with more, dozens of clones that agree cannot.
 _PATIENCE = 4.0
 #: The share of the prior that goes to the pairs of types that clones link, since transport gives most of them nothing.
 _OPENNESS = 0.005
+#: The likelihood is smooth between the two ends, so a coarse grid averages it well.
+_N_PRIORS = 5
+#: Enough to balance related types, and too few to draw on a pair to which transport gives next to nothing.
+_BALANCING_STEPS = 20
 #: Further steps change no error on the tuning trees by 0.001.
 _STEPS, _MOMENTUM = 60, 0.8
 #: Keeps the logs and ratios of empty entries finite.
@@ -37,7 +42,7 @@ _TINY = 1e-100
 
 @dataclass(frozen=True)
 class Barcoded:
-    """The cells of one time point: their `clones` as cells × clones, their `types`, and how often each counts."""
+    """One time point's `clones` as cells × clones, each cell's type or metacell, and how often each counts."""
 
     clones: sparse.csr_array
     types: Ints
@@ -58,6 +63,11 @@ class Barcoded:
     def counts(self) -> sparse.csr_array:
         """The cells, as clones × types."""
         return self.summed(self.marks.data)
+
+    @cached_property
+    def distinct(self) -> sparse.csr_array:
+        """The same, with each cell counted once and undivided."""
+        return self.counts if (self.marks.data == 1).all() else self.summed(np.ones(self.marks.nnz))
 
     def summed(self, values: Floats) -> sparse.csr_array:
         """Add up a value of each mark, as clones × types."""
@@ -93,20 +103,27 @@ class Sisters:
         """The clones behind each column of `links`: effectively, so that one that dominates is one."""
         weights, counts = self._weight(self._n_early), self.late.counts
         # A clone that a resample has drawn twice is two clones, and not one of twice the size.
-        distinct = self.late.summed(np.ones(self.late.marks.nnz))
-        return np.asarray(np.square(weights @ counts) * reciprocal(np.square(weights) @ counts.multiply(distinct)))
+        squares = np.square(weights) @ counts.multiply(self.late.distinct)
+        return np.asarray(np.square(weights @ counts) * reciprocal(squares))
 
     def corrected(self, transport: Floats, possible: Mask) -> tuple[Floats, Floats]:
         """Estimate Π, with the columns of `transport`. Also give how far the clones decided each column.
 
-        This maximises the multinomial likelihood of each column of T, less a penalty on KL(Π | transport) that
-        flattens as it grows. Entries that are not `possible` stay 0.
+        This maximises the multinomial likelihood of each column of T, less a penalty on KL(Π | prior) that
+        flattens as it grows. Growth is what transport knows least, so the prior lies between transport with and
+        without it, where the clones find it likely. Entries that are not `possible` stay 0.
         """
         shares, n = transport.sum(axis=0), self.n_clones
         seen, kernel = _columns(self.links) * n, self._kernel()
         visible = kernel.sum(axis=0)[:, None]
         full_worth = _TRANSPORT_WORTH * np.sqrt(shares) + _TINY
-        prior = _columns(_columns(transport) + _OPENNESS * n / (n + full_worth) * _columns(self.links * possible))
+        # With no clones, the prior is transport itself.
+        evidence = n / (n + full_worth)
+        opened = _columns(transport) + _OPENNESS * evidence * _columns(self.links * possible)
+        shift = evidence * (_columns(self._without_growth(transport)) - _columns(transport))
+        candidates = np.array([_columns(opened + way * shift) for way in np.linspace(0, 1, _N_PRIORS)])
+        likelihoods = [(seen * np.log(_columns(kernel @ each) + _TINY)).sum() for each in candidates]
+        prior = np.tensordot(softmax(likelihoods), candidates, 1)
         table, step = prior, np.zeros(prior.shape)
         for _ in range(_STEPS):
             moved = np.log((table + _TINY) / (prior + _TINY))
@@ -117,6 +134,13 @@ class Sisters:
             step = _MOMENTUM * step + (observed - expected - worth * moved) / (worth + np.maximum(observed, expected))
             table = _columns(table * np.exp(step))
         return table * shares, n / (n + worth)
+
+    def _without_growth(self, joint: Floats) -> Floats:
+        """Scale the rows of a table towards the shares of the early types, as far as the pairs that it has allow."""
+        rows, columns = totals(self.early.types, self.early.weights, self.early.n_types), joint.sum(axis=0)
+        for _ in range(_BALANCING_STEPS):
+            joint = _columns(_columns(joint.T).T * rows[:, None]) * columns
+        return joint
 
     def _kernel(self) -> Floats:
         """Give B diag(1 / P), with one more cell of each type whose sister is like it, for types of few pairs."""
