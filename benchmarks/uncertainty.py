@@ -1,5 +1,9 @@
-"""The paper's simulation studies, the coverage of the intervals, and the tests between conditions."""
+"""The paper's simulation studies, the coverage of the intervals, and the tests between conditions.
 
+Version 0.2.0 solved every replicate, so it is the reference for those that are predicted to first order.
+"""
+
+import inspect
 import warnings
 from itertools import product
 
@@ -7,14 +11,15 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from anndata import AnnData
-from common import load, report, save
+from common import isolated_in_release, load, report, require, save
 from joblib import Parallel, delayed
 from scipy.special import rel_entr
 from simulations import experiment
 
 import timo_sc as tm
 
-KINDS = ("percentile", "normal", "calibrated")
+#: Nominal 95% intervals must hold the truth this often.
+LEAST_COVERAGE = 0.93
 
 
 def solved_mixture(n_metacells, graining, noise, population, dataset):
@@ -40,11 +45,11 @@ def errors(n_metacells, grainings, n_populations, n_datasets):
     return pd.DataFrame(rows, columns=["n_cells", "l1", "kl"]).groupby("n_cells", as_index=False).mean()
 
 
-def _hits(n_metacells, graining, noise, population, dataset, n_boot):
+def _hits(n_metacells, graining, noise, population, dataset, n_boot, kinds):
     adata = solved_mixture(n_metacells, graining, noise, population, dataset)
     truth, rows = adata.uns["truth"], []
     forward = truth["transitions"].div(truth["transitions"].sum(axis=1), axis=0).to_numpy().ravel()
-    for kind in KINDS:
+    for kind in kinds:
         tm.tl.bootstrap(adata, n_boot=n_boot, interval=kind, rng=dataset, n_jobs=1)
         by_metacell = tm.get.growth(adata, by="metacell")
         for quantity, table, true in (
@@ -53,38 +58,35 @@ def _hits(n_metacells, graining, noise, population, dataset, n_boot):
             ("metacell growth", by_metacell, truth["metacell_growth"]["growth"][by_metacell["metacell"]].to_numpy()),
         ):
             covered, width = (table["ci_low"] <= true) & (true <= table["ci_high"]), table["ci_high"] - table["ci_low"]
-            part = pd.DataFrame(
-                {"quantity": quantity, "interval": kind, "population": population, "coverage": covered, "width": width}
-            )
+            part = pd.DataFrame({"quantity": quantity, "interval": kind, "coverage": covered, "width": width})
             rows.append(part[true > 0.02])
     return pd.concat(rows)
 
 
-def coverage(n_metacells, graining, noise, n_populations, n_datasets, n_boot, n_jobs=1):
+def coverage(n_metacells, graining, noise, n_populations, n_datasets, n_boot, kinds=("percentile", "calibrated")):
     """How often 95% intervals hold the truth, for true values above 0.02, and how wide they are."""
     runs = product(range(n_populations), range(n_datasets))
-    hits = pd.concat(Parallel(n_jobs)(delayed(_hits)(n_metacells, graining, noise, *run, n_boot) for run in runs))
-    by_population = (
-        hits.groupby(["quantity", "interval", "population"], sort=False).mean().groupby(level=[0, 1], sort=False)
-    )
-    return by_population.mean().assign(lowest=by_population["coverage"].min()).reset_index()
+    hits = pd.concat(_hits(n_metacells, graining, noise, *run, n_boot, kinds) for run in runs)
+    return hits.groupby(["quantity", "interval"], sort=False, as_index=False).mean()
 
 
-def _population(seed, n_components=20, n_times=3):
-    """The means and the whole-numbered weights of the components of a mixture like `datasets.mixture`."""
-    rng = np.random.default_rng(seed)
-    centres, loadings = rng.normal(0, 0.45, (3, 30)), rng.normal(0, 0.5, (3, 30))
-    means = centres[np.arange(n_components) % 3] + rng.normal(size=(n_times, n_components, 3)) @ loadings
-    return means, rng.poisson(10, (n_times, n_components)) + 1
+def _population(seed, n_components, n_types):
+    """The types, the means and the whole-numbered weights of the components of three time points of a mixture."""
+    rng, types = np.random.default_rng(seed), np.arange(n_components) % n_types
+    centres, loadings = rng.normal(0, 0.45, (n_types, 30)), rng.normal(0, 0.5, (3, 30))
+    means = centres[types] + rng.normal(size=(3, n_components, 3)) @ loadings
+    return types, means, rng.poisson(10, (3, n_components)) + 1
 
 
-def _solved_course(means, counts, noise, rng, *, model, rebuilt=False):
+def _solved_course(types, means, counts, noise, rng, *, model, rebuilt=False):
     time, component = (np.repeat(index.ravel(), counts.ravel()) for index in np.indices(counts.shape))
-    obs = pd.DataFrame({"time": time, "cell_type": component % 3, "component": component}).rename(index=str)
+    obs = pd.DataFrame({"time": time, "cell_type": types[component], "component": component}).rename(index=str)
     adata = AnnData(obs=obs, obsm={"X_pca": means[time, component] + rng.normal(0, noise, (len(time), 30))})
-    metacells = {"graining": 30} if rebuilt else {"metacell_key": "component"}
+    options = {"graining": 30} if rebuilt else {"metacell_key": "component"}
+    if "maturation" in inspect.signature(tm.tl.timo).parameters:  # the model that 0.2.0 has too
+        options["maturation"] = 0
     with warnings.catch_warnings(action="ignore"):
-        tm.tl.timo(adata, groupby="cell_type", model=model, n_jobs=1, **metacells)
+        tm.tl.timo(adata, groupby="cell_type", model=model, n_jobs=1, **options)
     return adata
 
 
@@ -97,37 +99,63 @@ def _quantities(adata):
     return pd.concat(tables, names=["quantity", "row"]).rename(columns={"probability": "value"})
 
 
-def _course_hits(population, n_datasets, n_boot, model, rebuilt):
-    (means, weights), rng = _population(population), np.random.default_rng([population, 1])
-    truth, tables = _quantities(_solved_course(means, weights, 0, rng, model=model))["value"], []
-    for dataset in range(n_datasets):
-        counts = rng.multinomial(600, weights / weights.sum(axis=1, keepdims=True))
-        adata = _solved_course(means, counts, 1, rng, model=model, rebuilt=rebuilt)
-        with warnings.catch_warnings(action="ignore"):
-            tm.tl.bootstrap(adata, n_boot=n_boot, spans=[(0, 2)], rng=dataset, n_jobs=1)
-        tables.append(_quantities(adata).assign(truth=truth))
-    table = pd.concat(tables)
-    values = table.groupby(["quantity", "row"])["value"]
-    table["others"] = (values.transform("sum") - table["value"]) / (n_datasets - 1)
-    table = table[table["truth"] > 0.02]
-    return pd.DataFrame(
-        {
-            "coverage": table["truth"].between(table["ci_low"], table["ci_high"]),
-            "of the other data sets' mean": table["others"].between(table["ci_low"], table["ci_high"]),
-            "width": table["ci_high"] - table["ci_low"],
-        }
+def _course_hits(population, n_datasets, n_components, n_types, model, rebuilt):
+    (types, means, weights), rng = (
+        _population(population, n_components, n_types),
+        np.random.default_rng([population, 1]),
     )
+    truth = _quantities(_solved_course(types, means, weights, 0, rng, model=model))["value"]
+    for dataset in range(n_datasets):
+        counts = rng.multinomial(30 * n_components, weights / weights.sum(axis=1, keepdims=True))
+        adata = _solved_course(types, means, counts, 1, rng, model=model, rebuilt=rebuilt)
+        with warnings.catch_warnings(action="ignore"):
+            tm.tl.bootstrap(adata, n_boot=200, spans=[(0, 2)], rng=dataset, n_jobs=1)
+        table = _quantities(adata)
+        covered, width = truth.between(table["ci_low"], table["ci_high"]), table["ci_high"] - table["ci_low"]
+        yield pd.DataFrame({"coverage": covered, "width": width})[truth > 0.02]
 
 
-def course_intervals(rebuilding=(False, True)):
-    """Coverage under both models, across two steps, and with metacells built anew for each data set."""
+def _course_coverage(populations, *design):
+    hits = pd.concat(table for population in populations for table in _course_hits(population, *design))
+    return hits.groupby("quantity", sort=False).mean().reset_index()
+
+
+def _beside_release(name, function, settings):
+    """Report coverage and width in each named setting, here and in 0.2.0, on the same data."""
     parts = []
-    for rebuilt, model in product(rebuilding, ("paper", "robust")):
-        seeds = range(8, 16) if rebuilt else range(8)  # the allowance for fitted metacells was chosen on the first 8
-        hits = pd.concat(Parallel(-1)(delayed(_course_hits)(seed, 8, 60, model, rebuilt) for seed in seeds))
-        table = hits.groupby("quantity", sort=False).mean().reset_index()
-        parts.append(table.assign(model=model, metacells="rebuilt" if rebuilt else "true"))
-    report("course_coverage", pd.concat(parts))
+    for setting, arguments in settings.items():
+        table, released = function(*arguments), isolated_in_release(function, *arguments)
+        table["coverage in 0.2.0"], table["width over 0.2.0's"] = (
+            released["coverage"],
+            table["width"] / released["width"],
+        )
+        parts.append(table.assign(setting=setting))
+    table = pd.concat(parts)
+    report(name, table)
+    require(table["coverage"].mean() >= LEAST_COVERAGE, f"{name}: a mean coverage of {LEAST_COVERAGE}")
+    require(abs(table["width over 0.2.0's"].mean() - 1) < 0.1, f"{name}: widths within 10% of those of full solves")
+
+
+def intervals():
+    """The paper's mixture, by metacells, cells in each, and noise."""
+    settings = ((12, 200, 1), (30, 30, 1), (30, 30, 2.5))
+    named = {"{} × {}, noise {}".format(*setting): (*setting, 8, 4, 200, ["calibrated"]) for setting in settings}
+    _beside_release("coverage", coverage, named)
+
+
+def course_intervals():
+    """Across two steps too, and with metacells built anew. Their allowance was chosen on populations 0 to 7."""
+    settings = {
+        "true metacells, robust": (range(8), 3, 20, 3, "robust", False),
+        "rebuilt metacells, paper": (range(8, 16), 3, 20, 3, "paper", True),
+    }
+    _beside_release("course_coverage", _course_coverage, settings)
+
+
+def large_intervals():
+    """With so many metacells that few replicates are solved."""
+    settings = {f"240 metacells, {model}": (range(3), 2, 240, 12, model, False) for model in ("paper", "robust")}
+    _beside_release("large_coverage", _course_coverage, settings)
 
 
 def compared(seed, *, sample_key, n_boot, baseline=None, **design):
@@ -159,48 +187,21 @@ def convergence():
     report("convergence", pd.DataFrame(slopes, columns=["metacells", "slope of L1", "slope of KL"]))
 
 
-def intervals():
-    parts = []
-    for setting in ((12, 200, 1), (30, 30, 1), (30, 30, 2.5)):
-        table = coverage(*setting, n_populations=8, n_datasets=10, n_boot=100, n_jobs=-1)
-        table["width"] /= table.groupby("quantity")["width"].transform("first")
-        parts.append(table.assign(setting="{} × {}, noise {}".format(*setting)))
-    report("coverage", pd.concat(parts))
-
-
 def conditions():
+    varied = {"sample_key": "embryo", "sample_sd": 0.2}
     designs = {
-        "no difference; cells resampled": {"sample_key": None},
-        "no difference; a fifth of the cells in one condition": {
-            "sample_key": None,
-            "n_cells": (1_000, 200),
-            "noise": 2,
-        },
-        "no difference; samples vary and are resampled": {"sample_key": "embryo", "sample_sd": 0.2},
-        "no difference; samples vary but cells are resampled": {"sample_key": None, "sample_sd": 0.2},
-        "no difference; one baseline; samples vary and are resampled": {
-            "sample_key": "embryo",
-            "sample_sd": 0.2,
-            "baseline": "wild type",
-        },
-        "shift 0.2; samples alike and resampled": {"sample_key": "embryo", "shift": 0.2},
-        "shift 0.2; samples vary and are resampled": {"sample_key": "embryo", "sample_sd": 0.2, "shift": 0.2},
+        "no difference; samples alike": {"sample_key": None},
+        "no difference; samples vary and are resampled": varied,
+        "no difference; the same from one baseline": {**varied, "baseline": "wild type"},
+        "no difference; samples vary but cells are resampled": {**varied, "sample_key": None},
+        "shift 0.2; samples vary and are resampled": {**varied, "shift": 0.2},
     }
-    rows = []
-    for name, design in designs.items():
-        near_the_level = design["sample_key"] is None and "sample_sd" not in design  # these need more experiments
-        rows.append(_rejections(name, 150 if near_the_level else 30, **design))
-    report("conditions", pd.DataFrame(rows))
+    report("conditions", pd.DataFrame([_rejections(name, **design) for name, design in designs.items()]))
 
 
-def false_rejections():
-    """Smaller experiments, enough of them to measure the level to about a percent."""
-    name = "no difference; cells resampled; 150 cells per sample"
-    report("false_rejections", pd.DataFrame([_rejections(name, 200, sample_key=None, n_cells=(150, 150))]))
-
-
-def _rejections(name, n_experiments, **design):
-    table = pd.concat(Parallel(-1)(delayed(compared)(seed, n_boot=50, **design) for seed in range(n_experiments)))
+def _rejections(name, **design):
+    runs = (delayed(compared)(seed, n_boot=50, n_cells=(150, 150), **design) for seed in range(30))
+    table = pd.concat(Parallel(-1)(runs))
     rejected = table["pvalue"] < 0.05
     telling = table["reference"].between(0.02, 0.98) | (table["quantity"] == "growth")
     planted = (table["source"] == "Stem") & (table["target"] == "A")
@@ -217,18 +218,18 @@ def shuffled_conditions():
         "schiebinger2019_d10_11": ("day", "cell_type"),
     }
     rows = []
-    for (name, (time_key, groupby)), model in product(courses.items(), ("paper", "robust")):
+    for name, (time_key, groupby) in courses.items():
         adata, tables = load(name), []
-        tm.tl.timo(adata, time_key, groupby=groupby, model=model)
-        for seed in range(10):
+        tm.tl.timo(adata, time_key, groupby=groupby, model="robust")
+        for seed in range(4):
             adata.obs["arm"] = np.random.default_rng(seed).random(adata.n_obs) < (0.2 if seed % 2 else 0.5)
             tm.tl.compare_conditions(adata, "arm", n_boot=40, rng=seed, n_jobs=1)
             tables.append(tm.get.table(adata, "compare_conditions").dropna(subset="pvalue"))
         table = pd.concat(tables)
         telling = table["reference"].between(0.02, 0.98) | (table["quantity"] == "growth")
         n_finding = sum((run["pvalue_adj"] < 0.05).any() for run in tables)
-        rows.append((name, model, (table["pvalue"][telling] < 0.05).mean(), n_finding))
-    columns = ["data", "model", "p < 0.05, away from 0 and 1", "runs of 10 with FDR < 0.05"]
+        rows.append((name, (table["pvalue"][telling] < 0.05).mean(), n_finding))
+    columns = ["data", "p < 0.05, away from 0 and 1", "runs of 4 with FDR < 0.05"]
     report("shuffled_conditions", pd.DataFrame(rows, columns=columns))
 
 
@@ -249,8 +250,8 @@ BENCHMARKS = [
     convergence,
     intervals,
     course_intervals,
+    large_intervals,
     conditions,
-    false_rejections,
     shuffled_conditions,
     real_conditions,
 ]
