@@ -1,16 +1,20 @@
-"""The README's figure, drawn by the README's own code."""
-
-import re
-from pathlib import Path
+"""The README's figure: the flow and the growth of the cardiac course, with their verdicts."""
 
 import matplotlib.pyplot as plt
-from common import save
+from common import load, save
+
+import timo_sc as tm
 
 
 def readme_figure():
-    text = (Path(__file__).parents[1] / "README.md").read_text("utf-8")
-    exec(re.search(r"```python\n(.*?)```", text, re.DOTALL)[1], {})
-    save("readme", plt.gca())
+    adata = load("bargaje2017_cardiac")
+    tm.tl.timo(adata, "day", groupby="cell_type", model="robust")
+    tm.tl.bootstrap(adata)
+    tm.tl.sensitivity(adata)
+    _, (flow, growth) = plt.subplots(2, figsize=(7, 6.6), height_ratios=[3, 2], layout="constrained")
+    tm.pl.transitions(adata, ax=flow)
+    tm.pl.growth(adata, ax=growth)
+    save("readme", flow)
 
 
 BENCHMARKS = [readme_figure]

@@ -32,6 +32,11 @@ def named(axis):
     return [label.get_text() for label in axis.get_ticklabels()]
 
 
+def notes(ax):
+    """What is written beneath a figure, on one line."""
+    return " ".join(ax.figure.get_supxlabel().split())
+
+
 def texts(ax):
     """The texts of an axes' whole figure."""
     return [text.get_text() for text in drawn_texts(ax.figure)]

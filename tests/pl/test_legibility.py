@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from anndata import AnnData
-from figures import faults
+from figures import faults, notes
 from helpers import doubts_ignored
 from simulations import ATLAS, course
 
@@ -43,10 +43,10 @@ def test_figures_of_a_large_course_are_legible(large, name):
     if name in ("flow", "lineage"):
         assert {text.get_text() for text in ax.texts} == set(large.obs["cell_type"])
     if name == "heatmap":
-        assert "Shown are the largest" in ax.figure.get_supxlabel()
+        assert "Shown are the largest" in notes(ax)
     if name == "gene_trends":
         assert len(ax.lines) == 6
-        assert "6 largest of 85 fates" in ax.figure.get_supxlabel()
+        assert "6 largest of 85 fates" in notes(ax)
 
 
 def test_the_check_finds_each_fault():

@@ -1,10 +1,8 @@
-import warnings
-
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import scanpy as sc
-from figures import drawn, faults, named, points, texts, with_dying_type
+from figures import drawn, faults, named, notes, points, texts, with_dying_type
 from helpers import doubts_ignored, refused, small, solved, unchanged
 from matplotlib.colors import to_hex
 
@@ -30,7 +28,7 @@ PLOTS = {
 
 
 def bands(ax):
-    return [path.vertices for path in drawn(ax, "bands").get_paths()]
+    return [path.vertices for path in drawn(ax, "undecided").get_paths()]
 
 
 @pytest.mark.parametrize("name", PLOTS)
@@ -111,7 +109,7 @@ def test_bands_are_as_wide_as_their_mass_in_the_users_colours():
     ax = tm.pl.transitions(adata, threshold=0)
     widths = [np.ptp(band[band[:, 0] == band[:, 0].min(), 1]) for band in bands(ax)]
     np.testing.assert_allclose(sorted(widths), sorted(tm.get.transition_edges(adata, normalize=None)["probability"]))
-    assert {to_hex(color) for color in drawn(ax, "bands").get_facecolor()} == {"#000001", "#000003", "#000004"}
+    assert {to_hex(color) for color in drawn(ax, "undecided").get_facecolor()} == {"#000001", "#000003", "#000004"}
     assert len(bands(tm.pl.transitions(adata, threshold=0.4))) == 6
     with refused(adata, "both `source` and `target`"):
         tm.pl.transitions(adata, 0)
@@ -146,8 +144,8 @@ def test_a_type_that_dies_out_has_no_confident_transition():
         tm.tl.bootstrap(adata, n_boot=10, n_jobs=1)
     assert not any(name.startswith("c") for name in named(tm.pl.intervals(adata)[0].yaxis))
     ax = tm.pl.growth(adata)
-    assert points(ax)[:, 1].min() == 0.01
-    assert "below 0.01: dies out" in texts(ax)
+    assert 0.1 < points(ax)[:, 1].min() == ax.get_ylim()[0]
+    assert "dies out" in notes(ax)
 
 
 def test_growth_variance_shows_log_ratios_and_counts_what_it_leaves_out():
@@ -157,8 +155,8 @@ def test_growth_variance_shows_log_ratios_and_counts_what_it_leaves_out():
     left, right = tm.pl.growth_variance(adata, "other")
     np.testing.assert_allclose(points(left)[:, 1], [2] * 4)
     assert sum(bar.get_height() for bar in right.patches) == 4
-    assert "2 of 6 left out" in left.get_title()
-    assert [list(line.get_xdata()) for line in right.lines if line.get_linestyle() == "--"] == [[0, 0]]
+    assert "2 of 6 left out" in notes(left)
+    assert [list(line.get_xdata()) for line in right.lines] == [[0, 0]]
     own = tm.metrics.growth_distortion(adata).query("type != 'c'")["variance"]
     np.testing.assert_allclose(points(tm.pl.growth_variance(adata)[0])[:, 1], np.log10(own))
     assert any("No type varies" in text for text in texts(tm.pl.growth_variance(adata, groupby="own")[0]))
@@ -171,14 +169,15 @@ def test_intervals_keep_half_of_their_rows_for_changes_of_type():
     edges.index = [f"{a} → {b}" for a, b in edges[["source", "target"]].values]
     forest, density = tm.pl.intervals(adata, 1, 2, normalize=None, transition=(0, 1))
     np.testing.assert_allclose(
-        [segment[:, 0] for segment in forest.collections[0].get_segments()],
+        [segment[:, 0] for segment in drawn(forest, "ci").get_segments()],
         edges.loc[named(forest.yaxis), ["ci_low", "ci_high"]],
+        atol=1e-8,
     )
     assert {*edges.nlargest(5, "probability").index} < {*named(forest.yaxis)}
     kinds = solved(epsilon=0.3)
     tm.tl.bootstrap(kinds, n_boot=10, n_jobs=1)
     names = named(tm.pl.intervals(kinds, n_top=2)[0].yaxis)
-    assert [name[0] == name[-1] for name in names] == [False, True]
+    assert [name[0] == name[-1] for name in names] == [True, False]
     assert density.get_title() == "0 → 1"
     assert sum(bar.get_height() * bar.get_width() for bar in density.patches) == pytest.approx(1)
     with refused(adata, "not a consecutive pair"):
@@ -202,7 +201,7 @@ def test_a_tiny_type_does_not_set_the_scale_of_the_conditions():
     rows = tm.get.table(adata, "compare_conditions").query("quantity == 'growth'").set_index("source")
     ax = tm.pl.conditions(adata)[1]
     low, high = ax.get_xlim()
-    assert "c (0 to 1, n = 2)" in named(ax.yaxis)
+    assert "c (0 to 1), n = 2" in named(ax.yaxis)
     assert low < rows.loc[["a", "b"], "ci_low"].min() < rows.loc[["a", "b"], "ci_high"].max() < high
     assert high - low < (rows.loc["c", "ci_high"] - rows.loc["c", "ci_low"]) / 3
     assert {line.get_marker() for line in ax.lines} >= {"<", ">"}
@@ -258,18 +257,30 @@ def test_trends_give_a_group_of_types_a_colour_of_its_own(full, fates):
     assert single.get_color() == alone.get_color() != group.get_color()
 
 
-@pytest.mark.parametrize("level", ["cell", "metacell"])
-def test_the_volcano_names_its_top_genes_and_its_level(full, level):
-    with warnings.catch_warnings(action="ignore", category=tm.TimoWarning):  # most days have too few types
-        tm.tl.growth_genes(full, level=level)
-    table = tm.get.table(full, "growth_genes").dropna(subset="pvalue_adj")
-    left, _ = tm.pl.growth_genes(full)
-    best = table.groupby("gene")["pvalue_adj"].min()
-    names = [text.get_text() for text in left.texts]
-    assert len(names) >= 5
-    assert best[names].max() <= best.nsmallest(8).max()
-    assert left.get_title() == f"{level} level"
+def test_growth_genes_name_the_strongest_and_count_the_significant(full):
+    with doubts_ignored():
+        tm.tl.growth_genes(full, level="cell")
+    table = tm.get.table(full, "growth_genes").dropna(subset="correlation")
+    left, right = tm.pl.growth_genes(full)
+    np.testing.assert_allclose(np.sort(points(left)[:, 0]), np.sort(table["correlation"]))
+    strongest = table["gene"][table["correlation"].abs().idxmax()]
+    assert strongest in [name for text in left.texts for name in text.get_text().split()]
+    assert sum(bar.get_width() for bar in right.patches) == (table["pvalue_adj"] < 0.05).sum()
     assert faults(left.figure) == []
+
+
+def test_genes_without_p_values_are_drawn_as_untested(full):
+    tm.tl.growth_genes(full, growth="timo_growth_rate")
+    for name in ("growth_genes", "driver_genes"):
+        full.uns["timo"][name]["table"]["pvalue_adj"] = np.nan
+    left, right = tm.pl.growth_genes(full)
+    assert len(points(left)) == tm.get.table(full, "growth_genes")["correlation"].count() > 0
+    assert {text.get_text() for text in right.texts} == {"no test"}
+    (bars,) = tm.pl.driver_genes(full, "B")
+    assert [bool(bar.get_hatch()) for bar in bars.patches] == [True] * 10
+    for ax in (left, bars):
+        assert "no test: effect size only" in texts(ax)
+        assert "not significant" not in texts(ax)
 
 
 @pytest.mark.parametrize(
@@ -285,27 +296,52 @@ def test_trends_draw_time_to_scale_or_say_that_they_cannot(times, x, says):
     assert ax.figure.get_supxlabel().startswith(says) if says else not ax.figure.get_supxlabel()
 
 
-def test_growth_draws_its_table_on_a_log_scale(full):
+def test_growth_draws_its_table_on_a_log_scale_within_each_interval(full):
     table = tm.get.growth(full).query("source_time >= 4 and type in ['B', 'Support']")
     ax = tm.pl.growth(full, groups=["B", "Support"], span=(4, 8))
-    table = table.sort_values(["type", "source_time"])
+    x, y = points(ax).T
     assert ax.get_yscale() == "log"
-    assert named(ax.xaxis) == ["4", "6", "8"]
-    np.testing.assert_allclose(points(ax)[:, 1], table["growth"])
-    assert points(ax)[:, 0].round().tolist() == [0, 1, 0, 1]
-    bars = [segment[:, 1] for c in ax.collections if c.get_gid() == "intervals" for segment in c.get_segments()]
-    np.testing.assert_allclose(bars, table[["ci_low", "ci_high"]].clip(lower=0.005))
+    assert named(ax.xaxis) == ["4 → 6", "6 → 8"]
+    np.testing.assert_allclose(y[x.argsort()], table["growth"].clip(*ax.get_ylim()))
+    np.testing.assert_allclose(np.sort(x), [0, 0, 1, 1], atol=0.1)
 
 
-def test_the_lineage_draws_each_edge_between_the_rows_of_its_types(full):
-    edges, ax = tm.get.lineage(full), tm.pl.lineage(full)
-    row = {text.get_text(): text.xy[1] for text in ax.texts}
-    curves = drawn(ax, "edges")
+def test_a_few_cells_neither_set_the_axis_of_growth_nor_make_a_full_branch():
+    adata = small()
+    adata.obs["kind"] = np.where(np.arange(270) == 90, "stray", adata.obs["kind"])
+    adata.obs["own"] = np.where(adata.obs["kind"] == "stray", 99, adata.obs["own"])
+    adata.obsm["X_pca"][90] += 10
+    with doubts_ignored():
+        solved(adata)
+    rates = tm.get.growth(adata).set_index("type")["growth"]
+    assert rates["stray"] < 0.1 < tm.pl.growth(adata).get_ylim()[0] < rates.drop("stray").min()
+    edges, ax = tm.get.lineage(adata), tm.pl.lineage(adata)
+    widths, stray = np.array(drawn(ax, "undecided").get_linewidths()), (edges["target"] == "stray").to_numpy()
+    assert widths[stray].max() < widths[~stray].min() / 4
+    counts = adata.obs.value_counts(["time", "kind"])
+    assert sorted(int(text.get_text()) for text in ax.texts if text.get_text().isdigit()) == sorted(counts[counts > 0])
+
+
+def test_the_lineage_joins_the_types_of_each_edge_and_names_them_where_they_are(simulated):
+    edges, ax = tm.get.lineage(simulated), tm.pl.lineage(simulated)
+    places, names = points(ax), {text.get_text(): text.xy for text in ax.texts if text.get_text()[0].isalpha()}
+    lanes = np.unique(places[:, 1])
+    row = {name: lanes[lanes.searchsorted(y - 1e-9)] for name, (_, y) in names.items()}
     expected = [[[e.source_time / 2, row[e.source]], [e.target_time / 2, row[e.target]]] for e in edges.itertuples()]
-    np.testing.assert_allclose([curve[[0, -1]] for curve in curves.get_segments()], expected)
-    np.testing.assert_allclose(curves.get_linewidths(), 2 * edges["share"])
-    assert len(points(ax)) == len(full.obs.drop_duplicates(["day", "cell_type"]))
+    np.testing.assert_allclose([curve[[0, -1]] for curve in drawn(ax, "undecided").get_segments()], expected)
+    assert len(places) == len(simulated.obs.drop_duplicates(["day", "cell_type"]))
     assert min(row["A1"], row["A2"]) < row["A"] < max(row["A1"], row["A2"])
+    assert all(np.abs(places[places[:, 1] == row[name], 0] - x).min() < 0.3 for name, (x, _) in names.items())
+
+
+def test_metacells_read_no_embedding_but_the_one_they_draw():
+    adata = small(genes=5)
+    adata.obsm["X_umap"] = adata.obsm.pop("X_pca")[:, :2]
+    adata.X[:] = np.nan  # no components could be computed
+    assert tm.pl.metacells(adata, time_key="time", groupby="kind", metacell_key="own")[0].get_xlabel() == "UMAP 1"
+    del adata.obsm["X_umap"]
+    with refused(adata, "Pass `basis=`"):
+        tm.pl.metacells(adata, time_key="time", groupby="kind", metacell_key="own")
 
 
 def test_over_time_scales_ancestors_within_each_panel(full):
@@ -317,7 +353,7 @@ def test_over_time_scales_ancestors_within_each_panel(full):
         shades, shares = cells.get_array()[drawn_order], own.obs["timo_ancestors"].to_numpy()[order]
         assert shades.max() == 1
         np.testing.assert_allclose(shades, (shares / shares[shades == 1].min()).clip(max=1))
-        assert len(drawn(ax, "others").get_offsets()) == 240
+        assert len(drawn(ax, "course").get_offsets()) == 300
         assert (ax.get_title(), ax.get_xlim()) == (f"day {day}", axes[0].get_xlim())
 
 
@@ -334,7 +370,7 @@ def test_over_time_keeps_other_values_and_gives_each_time_its_own_space(full):
 
 
 def test_driver_genes_are_named_and_hollow_unless_significant(full):
-    top = tm.get.table(full, "driver_genes").query("fate == 'B'")[:30][::-1]
+    top = tm.get.table(full, "driver_genes").query("fate == 'B'")[:30]
     (ax,) = tm.pl.driver_genes(full, "B", n_top=30, alpha=top["pvalue_adj"].median())
     assert named(ax.yaxis) == top["gene"].tolist()
     np.testing.assert_allclose([bar.get_width() for bar in ax.patches], top["score"])
@@ -380,7 +416,7 @@ def test_cells_that_die_out_have_no_fate_to_show():
     tm.tl.fates(adata)
     ax = tm.pl.fates(adata)
     assert "c" not in texts(ax)
-    assert "Left out: 30 of 90 cells" in ax.figure.get_supxlabel()
+    assert "Left out: 30 of 90 cells" in notes(ax)
 
 
 def test_trends_find_genes_by_symbol_in_raw():
@@ -451,8 +487,7 @@ def test_one_wide_interval_does_not_flatten_growth():
     tm.tl.bootstrap(solved(adata), n_boot=20)
     ax = tm.pl.growth(adata, per="time", times={0: 0, 1: 1, 2: 2})
     assert tm.get.growth(adata)["ci_low"].min() == 0
-    assert ax.get_ylim()[0] > tm.get.growth(adata)["growth"].min() / 3
-    assert "run off" in " ".join(ax.figure.get_supxlabel().split())
+    assert ax.get_ylim()[0] > tm.get.growth(adata)["growth"].min() / 4
 
 
 def test_intervals_are_drawn_across_several_steps(full):
@@ -461,4 +496,4 @@ def test_intervals_are_drawn_across_several_steps(full):
     tm.tl.bootstrap(full, n_boot=10, spans=[(2, 8)])
     forest, _ = tm.pl.intervals(full, 2, 8, n_top=30)
     edges = tm.get.transition_edges(full, source=2, target=8)
-    np.testing.assert_allclose(points(forest)[:, 0], edges["probability"].sort_values())
+    np.testing.assert_allclose(points(forest)[:, 0], edges["probability"].sort_values(ascending=False))

@@ -8,13 +8,19 @@ import numpy as np
 import pandas as pd
 
 from timo_sc._core.arrays import Floats
-from timo_sc._core.transport.chain import Normalize, normalised
-from timo_sc._data import obs
+from timo_sc._core.transport.chain import NORMALIZATIONS, Normalize, normalised
+from timo_sc._data import arguments
+from timo_sc._data.obs import Labels
+from timo_sc._data.timeline import Span
+from timo_sc._inference import verdicts
+from timo_sc._inference.verdicts import Bounds
 
+from .intervals import Intervals, read_intervals
+from .ranges import Ranges, missing_steps, read_ranges
 from .result import Result
 
 
-def type_table(result: Result, types: obs.Labels, first: int, last: int, normalize: Normalize) -> pd.DataFrame:
+def type_table(result: Result, types: Labels, first: int, last: int, normalize: Normalize) -> pd.DataFrame:
     """Tabulate the transitions between two positions in the course."""
     rows, columns, joint = result.type_mass(types, first, last)
     return pd.DataFrame(
@@ -28,7 +34,7 @@ def probabilities(joint: Floats, normalize: Normalize) -> Floats:
 
 
 def pair_edges(
-    result: Result, types: obs.Labels, first: int, last: int, normalize: Normalize, uncertainty: dict[str, Any]
+    result: Result, types: Labels, first: int, last: int, normalize: Normalize, uncertainty: dict[str, Any]
 ) -> pd.DataFrame:
     """Tabulate the transitions between two positions in the course, tidy, beside tables of their `uncertainty`."""
     rows, columns, joint = result.type_mass(types, first, last)
@@ -48,3 +54,34 @@ def pair_edges(
             "source_growth": np.repeat(growth, len(columns)),
         }
     )
+
+
+def edges_table(result: Result, types: Labels, spans: list[Span], normalize: Normalize) -> pd.DataFrame:
+    """Tabulate the transitions of some spans of a result."""
+    arguments.choice("normalize", normalize, NORMALIZATIONS)
+    intervals, ranges = read_intervals(result, types), read_ranges(result, types)
+    parts = [
+        pair_edges(result, types, *span, normalize, _columns(result, types, span, normalize, intervals, ranges))
+        for span in spans
+    ]
+    table = pd.concat(parts, ignore_index=True)
+    table.attrs["missing"] = missing_steps(intervals, ranges, spans[0])
+    return table
+
+
+def _columns(
+    result: Result, types: Labels, span: Span, normalize: Normalize, intervals: Intervals | None, ranges: Ranges | None
+) -> dict[str, Any]:
+    """Give what is known of the uncertainty of a span's transitions, as tables of source × target types."""
+    stored = [entry for entry in (intervals, ranges) if entry is not None]
+
+    def columns(how: Normalize) -> dict[str, Any]:
+        return {name: table for entry in stored for name, table in entry.transitions(*span, how).items()}
+
+    shown = columns(normalize)
+    if ranges is None or missing_steps(intervals, ranges, span):
+        return shown
+    low, high = Bounds.of(shown).together(1)
+    forward, backward = Bounds.of(columns("source")), Bounds.of(columns("target"))
+    judged = verdicts.of_transitions(result, types, span, forward, backward, ranges.doubts(span, "transitions"))
+    return {"low": low, "high": high, **judged, **shown}

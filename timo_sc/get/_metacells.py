@@ -99,8 +99,7 @@ def aggregate(
         )
         columns["purity"] = np.concatenate([shares.max(axis=1) for _, shares in tables])
         columns[types.key] = pd.Categorical.from_codes(commonest, storable(types.names[used].tolist()))
-        palette = colors.of_types(result.adata, types)
-        uns[f"{types.key}_colors"] = [palette[name] for name in types.names[used]]
+        uns[f"{types.key}_colors"] = colors.of_names(result.adata, types, types.names[used])
     columns[result.params["time_key"]] = pd.Categorical.from_codes(time, storable(result.timeline.labels), ordered=True)
 
     names = pd.Index(np.concatenate([layout.texts(names) for names in result.names]))

@@ -6,16 +6,11 @@ from typing import Any, Literal
 import pandas as pd
 from anndata import AnnData
 
-from timo_sc._core.transport.chain import NORMALIZATIONS, Normalize
+from timo_sc._core.transport.chain import NORMALIZATIONS
 from timo_sc._data import arguments
-from timo_sc._data.obs import Labels
 from timo_sc._data.timeline import Span, Timeline
-from timo_sc._inference import verdicts
-from timo_sc._inference.verdicts import Bounds
-from timo_sc._store.intervals import Intervals, read_intervals
-from timo_sc._store.ranges import Ranges, missing_steps, read_ranges
 from timo_sc._store.result import Result
-from timo_sc._store.transitions import pair_edges, type_table
+from timo_sc._store.transitions import edges_table, type_table
 
 
 def transitions(
@@ -124,37 +119,6 @@ def transition_edges(
     """
     result = Result(adata, key)
     return edges_table(result, result.types(groupby), _spans(result.timeline, source, target), normalize)
-
-
-def edges_table(result: Result, types: Labels, spans: list[Span], normalize: Normalize) -> pd.DataFrame:
-    """Tabulate the transitions of some spans of a result."""
-    arguments.choice("normalize", normalize, NORMALIZATIONS)
-    intervals, ranges = read_intervals(result, types), read_ranges(result, types)
-    parts = [
-        pair_edges(result, types, *span, normalize, _columns(result, types, span, normalize, intervals, ranges))
-        for span in spans
-    ]
-    table = pd.concat(parts, ignore_index=True)
-    table.attrs["missing"] = missing_steps(intervals, ranges, spans[0])
-    return table
-
-
-def _columns(
-    result: Result, types: Labels, span: Span, normalize: Normalize, intervals: Intervals | None, ranges: Ranges | None
-) -> dict[str, Any]:
-    """Give what is known of the uncertainty of a span's transitions, as tables of source × target types."""
-    stored = [entry for entry in (intervals, ranges) if entry is not None]
-
-    def columns(how: Normalize) -> dict[str, Any]:
-        return {name: table for entry in stored for name, table in entry.transitions(*span, how).items()}
-
-    shown = columns(normalize)
-    if ranges is None or missing_steps(intervals, ranges, span):
-        return shown
-    low, high = Bounds.of(shown).together(1)
-    forward, backward = Bounds.of(columns("source")), Bounds.of(columns("target"))
-    judged = verdicts.of_transitions(result, types, span, forward, backward, ranges.doubts(span, "transitions"))
-    return {"low": low, "high": high, **judged, **shown}
 
 
 def _spans(timeline: Timeline, source: Any, target: Any) -> list[Span]:

@@ -2,21 +2,23 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from itertools import cycle
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.patches import Patch
 
 from timo_sc._core.statistics.stages import by_stage
 from timo_sc._data.messages import InputError
 from timo_sc._data.time_order import locate
 from timo_sc._store import colors
 
-from ._canvas import COLORS, PAGE, Canvas, dot, guide, legend, legend_size
+from ._canvas import Canvas
+from ._style import COLORS, dot, guide, ink
 from ._text import SMALL_SIZE
 
 _COLUMNS = {"source_time", "target_time", "stage", "n_source_types", "n_left_out", "accuracy"}
-_MARKERS = "os^DvP"
 
 
 def accuracy(
@@ -33,7 +35,7 @@ def accuracy(
     axes
         One axes for each method; by default a new figure.
     show
-        Show the figure. By default only a new one, and only if `scanpy.settings.autoshow` is set.
+        As in :func:`timo_sc.pl.transitions`.
 
     Returns
     -------
@@ -48,57 +50,34 @@ def accuracy(
     >>> keys = {"TIMO": "timo", "single cells": "cells"}
     >>> axes = tm.pl.accuracy({name: tm.metrics.curated_accuracy(adata, edges, key=key) for name, key in keys.items()})
     """
-    if (
-        not isinstance(scores, Mapping)
-        or not scores
-        or not all(set(getattr(t, "columns", ())) >= _COLUMNS for t in scores.values())
-    ):
+    tables = list(scores.values()) if isinstance(scores, Mapping) else []
+    if not tables or not all(set(getattr(table, "columns", ())) >= _COLUMNS for table in tables):
         raise InputError(
             "`scores` must map each method's name to its table by pair. "
             "Run `tm.metrics.curated_accuracy` or `tm.metrics.germ_layer_accuracy` first."
         )
     (name, first), *others = scores.items()
-    stages = list(first["stage"].dropna().unique())
-    aligned = [_aligned(first, table, other) for other, table in others]
-    # Scatter plots are square; if they do not fit in one row with the bars, the panels go two to a row.
-    bars_width = max(1.6, 0.28 * len(stages) * (len(scores) + 0.5))
-    width = 2.4 * len(others) + bars_width + 0.5 + legend_size(scores)[0]
-    if width <= 1.15 * PAGE or not others:
-        canvas = Canvas(axes, len(scores), (width, 2.6), width_ratios=[1.9] * len(others) + [bars_width])
-    else:
-        canvas = Canvas(axes, len(scores), (PAGE, 2.7 * math.ceil(len(scores) / 2)), n_columns=2)
+    stages, aligned = list(first["stage"].dropna().unique()), [_aligned(first, table, other) for other, table in others]
     palette = COLORS if len(scores) <= len(COLORS) else colors.distinct(len(scores))
-
+    markers, n_columns = dict(zip(stages, cycle("os^DvP"), strict=False)), min(2, len(scores))
+    canvas = Canvas(axes, len(scores), (2.8 * n_columns + 1.4, 2.7 * math.ceil(len(scores) / 2)), n_columns=n_columns)
     for ax, (other, _), values, color in zip(canvas.axes, others, aligned, palette[1:], strict=False):
-        markers = {stage: _MARKERS[i % len(_MARKERS)] for i, stage in enumerate(stages)}
         for stage, rows in first.reset_index(drop=True).groupby("stage", dropna=False, sort=False):
-            ax.scatter(
-                values[rows.index],
-                rows["accuracy"],
-                s=26,
-                color=color,
-                marker=markers.get(stage, "X"),
-                edgecolors="white",
-                linewidths=0.4,
-                zorder=3,
-            )
-        low = min(0.95, np.nan_to_num(np.r_[values, first["accuracy"]], nan=1).min())
-        limits = low - 0.08 * (1 - low), 1 + 0.05 * (1 - low)
-        ax.set(xlabel=f"accuracy, {other}", ylabel=f"accuracy, {name}", xlim=limits, ylim=limits)
+            ax.scatter(values[rows.index], rows["accuracy"], 20, color, marker=markers.get(stage, "X"), zorder=3)
+        ax.set(xlabel=f"accuracy, {other}", ylabel=f"accuracy, {name}")
         guide(ax)
-        ax.locator_params(nbins=5)
-        if len(stages) > 1:
-            legend(ax, [(stage, dot(color, marker=marker)) for stage, marker in markers.items()], loc="lower right")
+        ax.locator_params(nbins=4)
 
-    ax, width, entries = canvas.axes[-1], 0.8 / len(scores), []
-    for i, (method, table) in enumerate(scores.items()):
+    ax, width = canvas.axes[-1], 0.8 / len(scores)
+    for i, table in enumerate(tables):
         heights = by_stage(table).set_index("stage")["accuracy"].reindex(stages)
         bars = ax.bar(np.arange(len(stages)) - 0.4 + (i + 0.5) * width, heights, 0.92 * width, color=palette[i])
         ax.bar_label(bars, fmt="%.2f", fontsize=SMALL_SIZE, padding=1, rotation=90 * (len(stages) * len(scores) > 4))
-        entries.append((method, dot(palette[i], marker="s")))
     ax.set(ylim=(0, 1.15), yticks=np.linspace(0, 1, 6), ylabel="weighted accuracy", xlabel="stage")
     canvas.category_ticks(ax, stages)
-    legend(ax, entries)
+    entries = [(method, Patch(color=color)) for method, color in zip(scores, palette, strict=False)]
+    shapes = [(stage, dot(ink(0.6), marker=marker)) for stage, marker in markers.items() if others and len(stages) > 1]
+    canvas.legend([*entries, *shapes])
     return canvas.finish(show)
 
 
@@ -110,7 +89,5 @@ def _aligned(first: pd.DataFrame, table: pd.DataFrame, name: str) -> np.ndarray:
         for t in (first, table)
     )
     if set(wanted) != set(given):
-        raise InputError(
-            f"{name!r} was scored on other pairs of time points than the first method. Score all on the same."
-        )
+        raise InputError(f"{name!r} was scored on other pairs of time points than the first. Score all on the same.")
     return table["accuracy"].to_numpy()[[given.index(pair) for pair in wanted]]

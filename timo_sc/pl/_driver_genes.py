@@ -8,18 +8,20 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 from matplotlib.axes import Axes
+from matplotlib.patches import Patch
 
 from timo_sc import get
 from timo_sc._data import arguments
 from timo_sc._data.messages import NotFoundError, listing
 from timo_sc._data.selection import fate_name
 
-from ._canvas import COLORS, GREY, PAGE, Canvas, nothing_to_show
-from ._forest import name_rows
-from ._text import LABEL_SIZE, n_lines, width_of, wrapped
+from ._canvas import PAGE, Canvas
+from ._rows import name_rows
+from ._style import COLORS, ink, nothing_to_show
+from ._text import width_of
 
+#: So many panels fill a page.
 _MOST_FATES = 12
-_BARS_WIDTHS, _ROW_HEIGHT = (1.15, 1.8), 0.13
 
 
 def driver_genes(
@@ -35,7 +37,7 @@ def driver_genes(
     """Plot the genes that go most with each fate, by name.
 
     The bars are the highest scores of `get.table(adata, "driver_genes")`. That of a gene that is not significant
-    is hollow: every fate has top genes, whether or not anything predicts it.
+    is hollow: every fate has top genes, whether or not anything predicts it. One without a p-value is hatched.
 
     Parameters
     ----------
@@ -47,12 +49,10 @@ def driver_genes(
         The number of genes for each fate.
     alpha
         The false discovery rate below which a bar is filled.
-    key
-        The `key_added` of :func:`timo_sc.tl.timo`.
     axes
         One axes for each fate; by default a new figure.
-    show
-        Show the figure. By default only a new one, and only if `scanpy.settings.autoshow` is set.
+    key, show
+        As in :func:`timo_sc.pl.transitions`.
 
     Returns
     -------
@@ -68,10 +68,9 @@ def driver_genes(
     n_top, alpha = arguments.count("n_top", n_top), arguments.within("alpha", alpha, 0, 1)
     table = get.table(adata, "driver_genes", key=key)
     tested = {str(fate): rows.nlargest(n_top, "score") for fate, rows in table.groupby("fate", sort=False)}
-    if fates is None:
-        best = pd.Series({fate: rows["score"].max() for fate, rows in tested.items()})
-        shown = best.index[best.index.isin(best.fillna(-np.inf).nlargest(_MOST_FATES).index)].tolist()
-    else:
+    best = pd.Series({fate: rows["score"].max() for fate, rows in tested.items()}).fillna(-np.inf)
+    shown = best.index[best.index.isin(best.nlargest(_MOST_FATES).index)].tolist()
+    if fates is not None:
         names = [fate_name(arguments.several(fate)) for fate in arguments.several(fates)]
         shown = [str(name) for name in arguments.some("fates", names)]
         if absent := [fate for fate in shown if fate not in tested]:
@@ -79,28 +78,29 @@ def driver_genes(
                 f"The fate {listing(absent)} has not been tested. Choose from {listing(tested, 100)}, "
                 "or run `tm.tl.driver_genes` on it."
             )
-    panels = [tested[fate].dropna(subset="score")[::-1] for fate in shown]
+    panels = [tested[fate].dropna(subset="score") for fate in shown]
 
-    words = [word for fate in shown for word in fate.split()]
-    bars_width = float(np.clip(1.1 * width_of(words, LABEL_SIZE), *_BARS_WIDTHS))  # so that titles break between words
-    panel_width = bars_width + max(width_of(rows["gene"]) for rows in panels)
-    n_rows = math.ceil(len(shown) / max(PAGE // panel_width, 1))
-    n_columns = math.ceil(len(shown) / n_rows)
-    titles = [wrapped(fate, int(bars_width / width_of(["x"], LABEL_SIZE))) for fate in shown]
-    row_height = _ROW_HEIGHT * max(3, *map(len, panels)) + 0.14 * max(map(n_lines, titles)) + 0.45
-    size = max(n_columns * panel_width, 2.4), n_rows * row_height + 0.3
-    canvas = Canvas(axes, len(shown), size, n_columns=n_columns)
-    for ax, rows, title in zip(canvas.axes, panels, titles, strict=True):
-        significant = rows["pvalue_adj"] < alpha
-        fills, edges = np.where(significant, COLORS[0], "white"), np.where(significant, COLORS[0], GREY)
-        ax.barh(name_rows(ax, rows["gene"].tolist()), rows["score"], 0.7, color=fills, edgecolor=edges, linewidth=0.6)
-        for label in ax.get_yticklabels():
+    width = 1.5 + max(width_of(rows["gene"]) for rows in panels)
+    n_rows = math.ceil(len(shown) / max(PAGE // width, 1))
+    n_columns, height = math.ceil(len(shown) / n_rows), 0.13 * max(3, *map(len, panels)) + 0.75
+    canvas = Canvas(axes, len(shown), (max(n_columns * width, 3), n_rows * height + 0.4), n_columns=n_columns)
+    looks: dict[str, dict[str, Any]] = {
+        f"FDR < {alpha:g}": {"facecolor": COLORS[0], "edgecolor": COLORS[0]},
+        "not significant": {"facecolor": ink(0), "edgecolor": ink(0.6)},
+        "no test: effect size only": {"facecolor": ink(0), "edgecolor": ink(0.6), "hatch": "/////"},
+    }
+    used = set()
+    for ax, rows, fate in zip(canvas.axes, panels, shown, strict=True):
+        bars = ax.barh(name_rows(ax, rows["gene"].tolist()), rows["score"], 0.7, linewidth=0.6)
+        for bar, label, p in zip(bars, ax.get_yticklabels(), rows["pvalue_adj"], strict=True):
+            used.add(outcome := list(looks)[2 if np.isnan(p) else int(p >= alpha)])
+            bar.set(**looks[outcome])
             label.set_fontstyle("italic")
-        ax.set(title=title, xlabel="score")
+        ax.set(title=fate, xlabel="score")
         ax.locator_params(axis="x", nbins=3)
         if rows.empty:
             nothing_to_show(ax, "The fate\ndoes not vary.")
-    canvas.remark(f"Filled bars: FDR < {alpha:g}.")
+    canvas.legend([(name, Patch(**look, linewidth=0.6)) for name, look in looks.items() if name in used], above=True)
     if fates is None and len(shown) < len(tested):
-        canvas.remark(f"Shown are the {len(shown)} of {len(tested)} fates with the highest scores.")
+        canvas.notes.append(f"Shown are the {len(shown)} of {len(tested)} fates with the highest scores.")
     return canvas.finish(show)

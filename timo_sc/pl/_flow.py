@@ -13,51 +13,50 @@ from matplotlib.colors import to_rgba_array
 from timo_sc._store import colors
 from timo_sc._store.result import Result
 from timo_sc._store.subset import Subset
-from timo_sc._store.transitions import type_table
 
+from . import _verdict
 from ._canvas import Canvas
 from ._lanes import ALONG, S_CURVE, Lanes
+from ._style import ink
 from ._text import column_text
 
+#: Half of a block's width, in intervals of time.
 _HALF_BLOCK = 0.07
-#: Inches: of all lanes' widest blocks together, and between two lanes.
-_MASS_HEIGHT, _GAP = 3.2, 0.04
+#: Inches: of all lanes' tallest blocks together, and between two lanes.
+_MASS_HEIGHT, _GAP = 3.0, 0.04
 
 
 def draw_flow(result: Result, subset: Subset, edges: pd.DataFrame, ax: Axes | None) -> Canvas:
     """Draw the edges of `get.lineage` as bands as wide as their mass, between blocks for the shares of the types."""
-    lanes = Lanes(edges, subset)
-    shares = subset.shares.loc[lanes.names]
-    leaving = shares.copy()
-    for t in shares.columns[:-1]:
-        leaving[t] = type_table(result, subset.types, t, t + 1, None).sum(axis=1).reindex(lanes.names, fill_value=0)
-    left, right = shares.to_numpy() * lanes.present, leaving.to_numpy() * lanes.present
-    widest = np.maximum(left, right).max(axis=1)
-    scale = _MASS_HEIGHT / widest.sum()
-    lanes.widen(scale * widest + _GAP)
-    canvas = lanes.canvas(ax, column_text(result.params["time_key"]), unit=scale)
+    lanes, types = Lanes(edges, subset), subset.types
+    left, right = lanes.shares, lanes.shares.copy()
+    for column, t in enumerate(subset.counts.columns[:-1]):
+        growth = pd.Series(result.type_growth(t, types), types.names[result.type_sizes(t, types)[0]])
+        right[:, column] *= growth.reindex(lanes.names, fill_value=0).to_numpy()
+    tallest = np.maximum(left, right).max(axis=1)
+    scale = _MASS_HEIGHT / tallest.sum() / (1 if len(tallest) <= 40 else 2)  # many names fill a page already
+    canvas, y = lanes.canvas(ax, column_text(result.params["time_key"]), scale * tallest + _GAP, scale)
     (ax,) = canvas.axes
-    y = lanes.centres / scale
-    palette = colors.of_types(result.adata, subset.types)
-    fills = to_rgba_array([palette[name] for name in lanes.names])
+    fills = to_rgba_array(colors.of_names(result.adata, types, lanes.names))
 
-    starts, sources, targets = lanes.locate(edges)
-    bands = pd.DataFrame({"t": starts, "source": sources, "target": targets})
-    bands["width"] = edges["share"].to_numpy() * left[targets, starts + 1]
-    bands["start"] = y[sources] + _stacked(bands, "source", "target")
-    bands["end"] = y[targets] + _stacked(bands, "target", "source")
-    bands = bands.sort_values("width", ascending=False)  # thin bands on top
-    outlines = [_band(*band) for band in bands[["t", "start", "end", "width"]].to_numpy()]
-    rims = fills * (0.65, 0.65, 0.65, 1)  # so that a pale colour of the user's still shows
-    faces, borders = fills[bands["source"]], rims[bands["source"]]
-    ax.add_collection(
-        PolyCollection(outlines, facecolors=faces, edgecolors=borders, linewidths=0.25, alpha=0.55, gid="bands")
-    )
+    bands = pd.DataFrame({"t": lanes.starts, "source": lanes.sources, "target": lanes.targets})
+    bands["width"] = edges["share"].to_numpy() * left[lanes.targets, lanes.starts + 1]
+    bands["start"] = y[lanes.sources] + _stacked(bands, "source", "target")
+    bands["end"] = y[lanes.targets] + _stacked(bands, "target", "source")
+    for verdict, (dashes, opacity) in _verdict.STROKES.items():
+        own = bands[_verdict.verdicts(edges) == verdict].sort_values("width", ascending=False)  # thin bands on top
+        outlines, color = (
+            [_band(*band) for band in own[["t", "start", "end", "width"]].to_numpy()],
+            fills[own["source"]],
+        )
+        faces, rims = color * (1, 1, 1, 0.8 * opacity), color * (1, 1, 1, (1 + opacity) / 2)
+        ax.add_collection(PolyCollection(outlines, fc=faces, ec=rims, linestyles=[dashes], lw=0.45, gid=verdict))
 
-    lane, time = np.nonzero(lanes.present)
+    lane, time = np.nonzero(left)
     blocks = [_block(t, y[i], left[i, t], right[i, t]) for i, t in zip(lane, time, strict=True)]
-    style: dict[str, Any] = {"edgecolors": rims[lane], "linewidths": 0.3, "zorder": 3}
-    ax.add_collection(PolyCollection(blocks, facecolors=fills[lane], gid="types", **style))
+    ax.add_collection(PolyCollection(blocks, fc=fills[lane], ec=ink(0.8), linewidths=0.3, zorder=3, gid="types"))
+    canvas.legend(_verdict.legend_entries(edges, ["present"], "band"), above=True)
+    canvas.notes += ["Height: share of cells, before and after growth.", _verdict.note(edges)]
     return canvas
 
 

@@ -1,6 +1,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import Any, Literal
 
 import numpy as np
@@ -8,19 +9,17 @@ import pandas as pd
 from anndata import AnnData
 from matplotlib.axes import Axes
 
-from timo_sc import get
 from timo_sc._core.transport.chain import DIES_OUT
 from timo_sc._data.messages import NotFoundError, listing
 from timo_sc._store import colors
+from timo_sc._store.growth import growth_table
 from timo_sc._store.result import Result
 from timo_sc._store.subset import read_subset
 
-from ._canvas import GREY, MOST_COLORS, OUTLINE, SHADE, Canvas, dot, guide, legend, legend_size
-from ._growth_scale import growth_limits, growth_ticks
+from . import _verdict
+from ._canvas import Canvas, Entries, legend_size
+from ._style import FEW_CELLS, MOST_COLORS, dot, fold_ticks, guide, ink
 from ._text import column_text, time_text, width_of
-
-_OTHERS = "#c4c4c4"
-_MOST_STRETCH = 2
 
 
 def growth(
@@ -36,26 +35,24 @@ def growth(
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> Axes:
-    """Plot the growth of each cell type over time, on a logarithmic scale.
+    """Plot the growth of each cell type in each interval of time, on a logarithmic scale.
 
-    The points are those of :func:`timo_sc.get.growth`, with their intervals after :func:`timo_sc.tl.bootstrap`.
-    After :func:`timo_sc.tl.sensitivity`, a point is hollow if other assumptions put it on the other side of 1.
-    Growth below 0.01 is a triangle at 0.01, so that a type that dies out does not flatten the others.
+    The points and their ranges are those of :func:`timo_sc.get.growth`. A filled triangle is certified to gain or
+    to lose, and a hollow circle is undecided. A type that dies out, or has fewer than 20 cells, does not set the
+    axis: what lies beyond it is drawn on its edge.
 
     Parameters
     ----------
     adata
         An object that :func:`timo_sc.tl.timo` has run on.
     groups
-        The types to show. By default all; but of more than 12, only the largest have a colour and intervals.
+        The types to show. By default all; but of more than 12, only the largest have a colour and a range.
     span
         The first and the last time label to include; by default the whole course.
     per, population_sizes, times, groupby, key
         As in :func:`timo_sc.get.growth`.
-    ax
-        The axes to draw on; by default a new figure.
-    show
-        Show the figure. By default only a new one, and only if `scanpy.settings.autoshow` is set.
+    ax, show
+        As in :func:`timo_sc.pl.transitions`.
 
     Returns
     -------
@@ -69,76 +66,61 @@ def growth(
     """
     result = Result(adata, key)
     subset = read_subset(result, groupby, groups, span)
-    table = get.growth(adata, per=per, population_sizes=population_sizes, times=times, groupby=groupby, key=key)
+    table = growth_table(result, subset.types, per, population_sizes, times)
     unit = table.attrs["unit"] if per == "time" else "interval"
-    starts = subset.times[:-1]
-    table = table.assign(x=pd.Index(starts).get_indexer(table["source_time"]))
+    arrow = "\n→ " if len(subset.times) <= 9 and width_of(subset.times) > 0.25 else " → "  # two lines, if they fit
+    intervals = [arrow.join(map(time_text, pair)) for pair in pairwise(subset.times)]
+    table = table.assign(x=pd.Index(subset.times[:-1]).get_indexer(table["source_time"]))
     table = table[(table["x"] >= 0) & table["type"].isin(subset.chosen)]
     named = subset.chosen[subset.chosen.isin(table["type"])]
     if groups is not None and len(named) < len(subset.chosen):
         raise NotFoundError(
-            f"{listing(subset.chosen.drop(named))} first appears at {subset.times[-1]}, the last time point shown, "
-            "and so has no growth. Leave it out of `groups`."
+            f"{listing(subset.chosen[~subset.chosen.isin(named)])} first appears at {subset.times[-1]}, the last time "
+            "point shown, and so has no growth. Leave it out of `groups`."
         )
-    if groups is None and len(named) > MOST_COLORS:
-        sizes = subset.shares.loc[named].iloc[:, :-1].sum(axis=1)
-        named = named[named.isin(sizes.nlargest(MOST_COLORS if len(starts) <= 8 else MOST_COLORS // 2).index)]
+    if groups is None and len(named) > MOST_COLORS:  # half as many if the intervals are narrow
+        sizes = subset.shares.iloc[:, :-1].sum(axis=1).reindex(named)
+        named = named[named.isin(sizes.nlargest(MOST_COLORS if len(intervals) <= 8 else MOST_COLORS // 2).index)]
     shown, others = table[table["type"].isin(named)], table[~table["type"].isin(named)]
 
-    palette = colors.of_types(adata, subset.types)
-    entries = [(name, dot(palette[name])) for name in named]
-    if len(others):
-        entries.append((f"{others['type'].nunique()} smaller types", dot(_OTHERS, size=3)))
-    if (table["growth"] < DIES_OUT).any():
-        entries.append((f"below {DIES_OUT}: dies out", dot(GREY, marker="v")))
-    if "stable" in shown and not shown["stable"].all():
-        entries.append(("depends on assumptions", dot(GREY, filled=False)))
-    legend_width, legend_height = legend_size(name for name, _ in entries)
-    height = max(2.2, legend_height) + 0.6 + width_of(map(time_text, subset.times))
-    canvas = Canvas(ax, 1, (max(2.8, 0.9 * len(starts)) + legend_width + 0.6, height))
+    palette = colors.of_names(adata, subset.types, named)
+    entries: Entries = [(name, dot(color, marker="s")) for name, color in zip(named, palette, strict=True)]
+    entries += [(f"{others['type'].nunique()} smaller types", dot(ink(0.3), marker="s"))] * bool(len(others))
+    entries += _verdict.legend_entries(table, ["gains", "loses"])
+    (legend_width, legend_height), width = legend_size(entries), max(3.2, 0.7 * len(intervals))
+    canvas = Canvas(ax, 1, (width + legend_width + 0.6, max(2.2, legend_height) + 0.6 + width_of(intervals)))
     (ax,) = canvas.axes
+    limits = set_growth_axis(canvas, ax, "y", shown)
+    # The types of an interval stand side by side, well inside its stripe.
+    place = shown.groupby("x")["x"]
+    x = shown["x"] + (place.cumcount() - (place.transform("size") - 1) / 2) * min(0.12, 0.7 / place.size().max())
+    fills = np.array(palette)[named.get_indexer(shown["type"])]
+    _verdict.draw_ranges(canvas, ax.vlines, shown, x, fills)
+    _verdict.draw_points(ax, shown, x, shown["growth"].clip(*limits), fills)
+    x = others["x"] + np.random.default_rng(0).uniform(-0.35, 0.35, len(others))
+    _verdict.draw_points(ax, others, x, others["growth"].clip(*limits), ink(0.3), size=6, zorder=2)
 
-    if len(others):
-        scatter = np.random.default_rng(0).uniform(-0.35, 0.35, len(others))
-        _points(ax, others["x"] + scatter, others["growth"], s=4, color=_OTHERS, linewidths=0, zorder=1)
-    for name, offset in zip(named, np.linspace(-0.4, 0.4, len(named) + 2)[1:-1], strict=True):
-        _series(ax, shown[shown["type"] == name], offset, palette[name])
-    # The interval of one small type must not flatten all the estimates.
-    (low, high), ends = growth_limits(table["growth"]), shown.filter(["ci_low", "ci_high"]).to_numpy().ravel()
-    limits = growth_limits(np.r_[table["growth"], ends.clip(low / _MOST_STRETCH, high * _MOST_STRETCH)])
-    ax.set(yscale="log", ylim=limits, xlim=(-0.5, len(starts) - 0.5))
-    growth_ticks(ax.yaxis, *limits)
     guide(ax, y=1)
+    for stripe in range(1, len(intervals), 2):
+        ax.axvspan(stripe - 0.5, stripe + 0.5, color=ink(0.06), linewidth=0, zorder=0)
+    ax.set(xlim=(-0.5, len(intervals) - 0.5), xlabel=column_text(result.params["time_key"]))
     ax.set_ylabel(f"{'relative growth' if population_sizes is None else 'growth'}\n(fold change per {unit})")
-    ax.set_xlabel(column_text(result.params["time_key"]))
-    # The ticks are the time points, so growth lies between them.
-    canvas.category_ticks(ax, subset.times, np.arange(len(subset.times)) - 0.5)
-    for x in range(1, len(starts), 2):
-        ax.axvspan(x - 0.5, x + 0.5, color=SHADE, linewidth=0, zorder=0)
-    legend(ax, entries)
-    if "ci_low" in shown:
-        canvas.remark("Bars are bootstrap intervals, which cover sampling only.")
-        if ((ends < limits[0]) | (ends > limits[1])).any():
-            canvas.remark("Some run off the axis.")
+    canvas.category_ticks(ax, intervals)
+    canvas.legend(entries)
+    canvas.notes.append(_verdict.note(table))
     return canvas.finish(show)[0]
 
 
-def _series(ax: Axes, rows: pd.DataFrame, offset: float, color: str) -> None:
-    """Draw one type. Its line breaks at a time point where it has no cells."""
-    line = rows.set_index("x")["growth"].reindex(range(rows["x"].min(), rows["x"].max() + 1))
-    ax.plot(line.index + offset, line.clip(lower=DIES_OUT), color=color, linewidth=0.6, alpha=0.6)
-    x = rows["x"] + offset
-    if "ci_low" in rows:  # an interval that reaches 0 runs off the axis
-        low, high = (rows[end].clip(lower=DIES_OUT / 2) for end in ("ci_low", "ci_high"))
-        ax.vlines(x, low, high, color=color, linewidth=1.1, gid="intervals")
-    stable = rows["stable"].to_numpy(bool) if "stable" in rows else np.ones(len(rows), bool)
-    style: dict[str, Any] = {"s": 15, "zorder": 3}
-    _points(ax, x[stable], rows["growth"][stable], facecolors=color, edgecolors=OUTLINE, linewidths=0.3, **style)
-    _points(ax, x[~stable], rows["growth"][~stable], facecolors="white", edgecolors=color, linewidths=0.9, **style)
-
-
-def _points(ax: Axes, x: pd.Series, rates: pd.Series, **style: Any) -> None:
-    dying = rates < DIES_OUT
-    for which, marker in ((~dying, "o"), (dying, "v")):
-        if which.any():
-            ax.scatter(x[which], rates[which].clip(lower=DIES_OUT), marker=marker, **style)
+def set_growth_axis(canvas: Canvas, ax: Axes, axis: str, table: pd.DataFrame) -> tuple[float, float]:
+    """Fit a logarithmic axis to 1 and to the types that have enough cells, and give its limits."""
+    large = table[(table["n_cells"] >= min(FEW_CELLS, table["n_cells"].max())) & (table["growth"] >= DIES_OUT)]
+    low, high = np.min(large["growth"].to_numpy(), initial=0.8), np.max(large["growth"].to_numpy(), initial=1.25)
+    # One wide range must not flatten the estimates, so ranges stretch the axis threefold at most.
+    ends = large[list(_verdict.range_columns(large))].to_numpy(float).clip(low / 3, high * 3)
+    low, high = max(np.nanmin(ends, initial=low), DIES_OUT), min(np.nanmax(ends, initial=high), 1 / DIES_OUT**2)
+    limits = low / (high / low) ** 0.05, high * (high / low) ** 0.05
+    ax.set(**{f"{axis}scale": "log", f"{axis}lim": limits})
+    fold_ticks(ax.xaxis if axis == "x" else ax.yaxis)
+    if not table["growth"].between(*limits).all():
+        canvas.notes.append(f"On the edge: off the scale (dies out, or under {FEW_CELLS} cells).")
+    return limits

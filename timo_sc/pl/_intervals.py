@@ -9,20 +9,19 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 from scipy import stats
 
-from timo_sc import get
 from timo_sc._core.arrays import Floats
-from timo_sc._core.transport.chain import NORMALIZATIONS
 from timo_sc._data import arguments
 from timo_sc._data.messages import InputError, NotFoundError
 from timo_sc._store.intervals import N_KEPT, read_intervals
 from timo_sc._store.result import Result
 from timo_sc._store.subset import read_subset
+from timo_sc._store.transitions import edges_table
 
-from ._canvas import COLORS, Canvas, legend, nothing_to_show
-from ._forest import MEANING, height_of, leading, name_rows, row_name
-from ._text import time_text, width_of
-
-_DENSITY_HEIGHT = 1.2
+from . import _verdict
+from ._canvas import Canvas
+from ._rows import MEANING, draw_estimates, leading, row_names, rows_height
+from ._style import COLORS, guide, ink, nothing_to_show
+from ._text import point_name, time_text, width_of
 
 
 def intervals(
@@ -39,7 +38,10 @@ def intervals(
     axes: Sequence[Axes] | None = None,
     show: bool | None = None,
 ) -> list[Axes]:
-    """Plot a pair's largest transitions with their intervals, and one bootstrap distribution against the normal.
+    """Plot a pair's largest transitions with their verdicts, and one bootstrap distribution against the normal.
+
+    The line is the range from `low` to `high` of :func:`timo_sc.get.transition_edges`, and the band is the part of it
+    that comes from sampling.
 
     Parameters
     ----------
@@ -59,12 +61,10 @@ def intervals(
         As in :func:`timo_sc.get.transitions`.
     groupby
         The obs column of cell types; by default the recorded one.
-    key
-        The `key_added` of :func:`timo_sc.tl.timo`.
     axes
         Two axes to draw on; by default a new figure.
-    show
-        Show the figure. By default only a new one, and only if `scanpy.settings.autoshow` is set.
+    key, show
+        As in :func:`timo_sc.pl.transitions`.
 
     Returns
     -------
@@ -77,78 +77,55 @@ def intervals(
     >>> tm.tl.bootstrap(adata, n_boot=100)
     >>> axes = tm.pl.intervals(adata)
     """
-    arguments.choice("normalize", normalize, NORMALIZATIONS)
-    n_top = arguments.count("n_top", n_top)
-    result = Result(adata, key)
-    types, (first, last) = result.types(groupby), result.timeline.span_or_pair(source, target)
+    n_top, result = arguments.count("n_top", n_top), Result(adata, key)
+    types, span = result.types(groupby), result.timeline.span_or_pair(source, target)
     if (stored := read_intervals(result, types)) is None:
         raise NotFoundError(
             f"There are no intervals for the types in obs[{types.key!r}]. Run `tm.tl.bootstrap` on them first."
         )
-    times = [result.timeline.labels[first], result.timeline.labels[last]]
-    if (first, last) not in stored.spans:
+    first, last = times = tuple(result.timeline.labels[t] for t in span)
+    if span not in stored.spans:
         raise NotFoundError(
-            f"{times[0]} → {times[1]} is not a consecutive pair, and has no intervals. "
-            f"Run `tm.tl.bootstrap` with `spans={[tuple(times)]}`."
+            f"{first} → {last} is not a consecutive pair, and has no intervals. "
+            f"Run `tm.tl.bootstrap` with `spans={[times]}`."
         )
-    edges = get.transition_edges(adata, source=times[0], target=times[1], groupby=groupby, normalize=normalize, key=key)
-    sources, targets, draws = stored.draws((first, last), normalize)
-    ends = pd.MultiIndex.from_arrays([types.names.get_indexer(edges[end]) for end in ("source", "target")])
-    edges["draws"] = pd.MultiIndex.from_arrays([sources, targets]).get_indexer(ends)  # -1 where none were kept
-    edges["name"] = [row_name(*names) for names in zip(edges["source"], edges["target"], strict=True)]
+    edges = edges_table(result, types, [span], normalize)
     top = leading(edges, n_top, read_subset(result, groupby, groups, times).chosen)
-    top = top.sort_values("probability", kind="stable")
-    if transition is None:
-        focus = _most_telling(edges[edges["draws"] >= 0], top.index)
-    else:
+    sources, targets, draws = stored.draws(span, normalize)
+    ends = pd.MultiIndex.from_arrays([types.names.get_indexer(edges[end]) for end in ("source", "target")])
+    kept = edges.iloc[ends.get_indexer(list(zip(sources, targets, strict=True)))]  # a row for each column of draws
+    focus = int(np.lexsort((kept["mass"], kept["probability"].between(0.05, 0.95), kept.index.isin(top.index)))[-1])
+    if transition is not None:
         wanted = tuple(types.find(name) for name in arguments.several(transition))
-        matches = edges.index[[kept and codes == wanted for kept, codes in zip(edges["draws"] >= 0, ends, strict=True)]]
-        if matches.empty:
+        if wanted not in (listed := ends[kept.index].tolist()):
             raise InputError(
                 f"`transition` must be a (source type, target type) among the {N_KEPT} largest, not {transition!r}."
             )
-        focus = matches[0]
+        focus = listed.index(wanted)
 
-    names = top["name"].tolist()
-    heights = [height_of(names), _DENSITY_HEIGHT]
-    canvas = Canvas(axes, 2, (width_of(names) + 4, sum(heights) + 1.4), n_columns=1, height_ratios=heights)
+    top = top.sort_values("probability", ascending=False, kind="stable")
+    names = row_names(top, dated=False)
+    heights = [rows_height(names), 1.1]
+    canvas = Canvas(axes, 2, (width_of(names) + 3.8, sum(heights) + 1.7), n_columns=1, height_ratios=heights)
     forest, density = canvas.axes
-    y, fills = name_rows(forest, names), [COLORS[int(i == focus)] for i in top.index]
-    forest.hlines(y, top["ci_low"], top["ci_high"], colors=fills, linewidth=1.2)
-    forest.scatter(top["probability"], y, c=fills, s=14, zorder=3)
-    title = f"{' → '.join(map(time_text, times))}, {100 * stored.params['confidence']:g}% intervals"
-    forest.set(xlabel=MEANING[normalize], title=title)
-    _distribution(density, draws[:, edges["draws"][focus]], edges.loc[focus])
-    density.set(xlabel=MEANING[normalize], ylabel="density", title=edges["name"][focus])
+    band = draw_estimates(canvas, forest, top, "probability", names, "ci")
+    forest.set_xlabel(f"{MEANING[normalize]}\n{point_name(result.params['time_key'], first)} to {time_text(last)}")
+    sampling = f"{100 * stored.params['confidence']:g}% sampling interval"
+    canvas.legend([*_verdict.legend_entries(top, ["present"]), (sampling, band)], above=True)
+    _distribution(density, draws[:, focus], kept.iloc[focus])
+    density.set(xlabel=MEANING[normalize], ylabel="density", title=row_names(kept, dated=False)[focus])
+    canvas.notes += [_verdict.note(edges), "Below: the bootstrap's replicates, a normal curve, and the estimate."]
     return canvas.finish(show)
-
-
-def _most_telling(edges: pd.DataFrame, shown: pd.Index) -> int:
-    """Choose the largest transition that is not close to 0 or 1, or else the least certain; one `shown` if possible."""
-    if edges.index.isin(shown).any():
-        edges = edges[edges.index.isin(shown)]
-    undecided = edges[edges["probability"].between(0.05, 0.95)]
-    return int(undecided["mass"].idxmax() if len(undecided) else edges["se"].fillna(0).idxmax())
 
 
 def _distribution(ax: Axes, draws: Floats, edge: pd.Series) -> None:
     draws = draws[np.isfinite(draws)].astype(float)
-    if len(draws) < 2 or np.ptp(draws) < 1e-6:
-        ax.axvline(edge["probability"], ymax=0.5, color="black", linestyle="--", linewidth=0.8)
+    guide(ax, x=edge["probability"])
+    if len(draws) < 2 or np.ptp(draws) < 1e-6:  # the rounding of stored replicates
         ax.set(xlim=(-0.05, 1.05), yticks=[])
         nothing_to_show(ax, "The replicates do not vary.")
         return
-    ax.hist(
-        draws,
-        bins=int(np.clip(np.sqrt(len(draws)), 5, 40)),
-        density=True,
-        color=COLORS[1],
-        alpha=0.5,
-        edgecolor="white",
-        linewidth=0.4,
-    )
-    x = np.linspace(max(draws.mean() - 4 * edge["se"], 0), min(draws.mean() + 4 * edge["se"], 1), 200)
-    (normal,) = ax.plot(x, stats.norm.pdf(x, draws.mean(), edge["se"]), color="black", linewidth=1)
-    estimate = ax.axvline(edge["probability"], ymax=0.85, color="black", linestyle="--", linewidth=0.8)
+    ax.hist(draws, bins="sqrt", density=True, color=COLORS[5], alpha=0.5, edgecolor=ink(0), linewidth=0.4)
+    x = (draws.mean() + edge["se"] * np.linspace(-4, 4, 200)).clip(0, 1)
+    ax.plot(x, stats.norm.pdf(x, draws.mean(), edge["se"]), color=ink(), linewidth=1)
     ax.locator_params(nbins=4)
-    legend(ax, [("bootstrap", ax.patches[0]), ("normal", normal), ("estimate", estimate)])

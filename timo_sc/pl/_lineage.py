@@ -7,18 +7,15 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
-from timo_sc import get
 from timo_sc._store import colors
-from timo_sc._store.ranges import read_threshold
+from timo_sc._store.lineage import lineage_table
 from timo_sc._store.result import Result
 from timo_sc._store.subset import read_subset
 
-from ._canvas import GREY, OUTLINE, legend_above, stroke
+from . import _verdict
 from ._lanes import ALONG, S_CURVE, Lanes
-from ._text import column_text
-
-_THICKEST = 2.0
-_DASHED = (0, (2, 1.5))
+from ._style import dot, ink
+from ._text import SMALL_SIZE, column_text
 
 
 def lineage(
@@ -35,9 +32,9 @@ def lineage(
 ) -> Axes:
     """Plot the lineage tree of the cell types over time.
 
-    Each type has a row, with a point wherever it has cells. The edges are those of :func:`timo_sc.get.lineage`,
-    as wide as their share of the later type's ancestors. After :func:`timo_sc.tl.sensitivity`, an edge that
-    depends on the assumptions is dashed.
+    Each type has a row, with a point whose area counts its cells. The edges are those of
+    :func:`timo_sc.get.lineage`, and are the wider the more cells they rest on. One that is certified as present is
+    solid, and any other is dashed.
 
     Parameters
     ----------
@@ -45,10 +42,8 @@ def lineage(
         An object that :func:`timo_sc.tl.timo` has run on.
     groupby, threshold, groups, direction, span, key
         As in :func:`timo_sc.get.lineage`.
-    ax
-        The axes to draw on; by default a new figure, sized for the number of types.
-    show
-        Show the figure. By default only a new one, and only if `scanpy.settings.autoshow` is set.
+    ax, show
+        As in :func:`timo_sc.pl.transitions`.
 
     Returns
     -------
@@ -62,41 +57,37 @@ def lineage(
     """
     result = Result(adata, key)
     subset = read_subset(result, groupby, groups, span)
-    groups = None if groups is None else subset.chosen
-    edges = get.lineage(
-        adata, groupby=groupby, threshold=threshold, groups=groups, direction=direction, span=span, key=key
-    )
+    edges = lineage_table(result, subset, threshold, direction)
     lanes = Lanes(edges, subset)
-    lanes.widen(min(0.22, 4 / len(lanes.names)))
-    canvas = lanes.canvas(ax, column_text(result.params["time_key"]), above=0.35)
+    numbered = len(lanes.names) <= 30 and len(subset.times) <= 12  # the numbers of more would not fit on a page
+    if isinstance(ax, Axes):  # a third of the user's axes may go to the legend and the notes
+        numbered &= ax.bbox.height / ax.figure.dpi > 0.4 * len(lanes.names)
+    room, diameter = (0.27, 9) if numbered else (0.1, 6.5)  # inches for a lane, and points for the largest type
+    canvas, y = lanes.canvas(ax, column_text(result.params["time_key"]), np.full(len(lanes.names), room))
     (ax,) = canvas.axes
-    palette = colors.of_types(adata, subset.types)
-    fills, y = np.array([palette[name] for name in lanes.names]), lanes.centres
+    fills, most = np.array(colors.of_names(adata, subset.types, lanes.names)), lanes.counts.max()
 
-    starts, sources, targets = lanes.locate(edges)
-    stable = edges["stable"].to_numpy(bool) if "stable" in edges else np.ones(len(edges), bool)
-    curves = [
-        np.column_stack([t + ALONG, y[source] + (y[target] - y[source]) * S_CURVE])
-        for t, source, target in zip(starts, sources, targets, strict=True)
-    ]
-    if curves:
-        ax.add_collection(
-            LineCollection(
-                curves,
-                colors=fills[targets].tolist(),
-                linewidths=_THICKEST * edges["share"].to_numpy(),
-                linestyles=["solid" if holds else _DASHED for holds in stable],
-                gid="edges",
-            )
-        )
-    lane, time = np.nonzero(lanes.present)
-    size = 22 if len(subset.times) <= 10 and len(lanes.names) <= 30 else 9
-    ax.scatter(time, y[lane], s=size, c=fills[lane], edgecolors=OUTLINE, linewidths=0.3, zorder=3, gid="types")
+    def size(n_cells: Any) -> Any:
+        """Give a diameter in points, such that the area follows the cells and a single cell still shows."""
+        return np.maximum(diameter * np.sqrt(n_cells / most), 1.5)
 
-    entries = [("100% of ancestors", stroke(GREY, _THICKEST)), ("25%", stroke(GREY, _THICKEST / 4))]
-    if "stable" in edges:
-        entries += [("stable", stroke(GREY, 1.2)), ("depends on assumptions", stroke(GREY, 1.2, _DASHED))]
-        least = read_threshold(result)
-        canvas.remark(f"A stable edge gives at least {100 * least:g}% of the ancestors under every setting.")
-    legend_above(ax, entries, n_columns=2)
+    ends = zip(lanes.starts, y[lanes.sources], y[lanes.targets], strict=True)
+    curves = np.array([np.column_stack([t + ALONG, start + (end - start) * S_CURVE]) for t, start, end in ends])
+    # An edge rests on the cells at its thinner end, however far they multiply.
+    cells = np.minimum(edges["n_source_cells"], edges["share"] * edges["n_target_cells"]).to_numpy()
+    for verdict, (dashes, opacity) in _verdict.STROKES.items():
+        if (own := _verdict.verdicts(edges) == verdict).any():
+            look = {"colors": fills[lanes.targets[own]], "linewidths": size(cells[own]) * 0.35, "linestyles": [dashes]}
+            ax.add_collection(LineCollection(list(curves[own]), alpha=(1 + opacity) / 2, gid=verdict, **look))
+
+    lane, time = np.nonzero(lanes.counts)
+    counts = lanes.counts[lane, time]
+    ax.scatter(time, y[lane], size(counts) ** 2, fills[lane], edgecolors=ink(0.8), lw=0.3, zorder=3, gid="types")
+    veil = {"facecolor": ink(0), "alpha": 0.75, "linewidth": 0, "pad": 0}
+    for t, middle, n in zip(time.tolist(), y[lane], counts, strict=True) if numbered else ():
+        ax.text(t, middle + (size(n) / 2 + 1) / 72, f"{n:,}", ha="center", va="top", size=SMALL_SIZE, bbox=veil)
+    rounds = 10 ** np.arange(int(np.log10(most)) + 1)[-2:]
+    sizes = [] if numbered else [(f"{n:,} cells", dot(ink(0.5), size=size(n))) for n in rounds]
+    canvas.legend([*_verdict.legend_entries(edges, ["present"], "line"), *sizes], above=True)
+    canvas.notes += [f"{'Numbers, sizes' if numbered else 'Sizes'} and widths show cells.", _verdict.note(edges)]
     return canvas.finish(show)[0]

@@ -6,17 +6,18 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 from matplotlib.axes import Axes
-from matplotlib.colors import to_rgba_array
 
-from timo_sc._core.arrays import Floats, group_means
+from timo_sc._core.arrays import group_means
 from timo_sc._data import obs
+from timo_sc._data.course import Request, read_times
+from timo_sc._data.embedding import Choice, Embedding
 from timo_sc._data.messages import InputError, NotFoundError, listing
 from timo_sc._store import colors
 from timo_sc._store.layout import recorded_params
-from timo_sc._store.metacell_record import read_metacell_course
 
-from ._canvas import Canvas, dot, legend, legend_labels, legend_size
-from ._layout import point_style, read_layout
+from ._canvas import Canvas, legend_size
+from ._embedding import axis_labels, draw_labels, label_legend, plane, read_basis
+from ._style import ink
 from ._text import point_name
 
 
@@ -51,7 +52,7 @@ def metacells(
     axes
         Two axes to draw on; by default a new figure.
     show
-        Show the figure. By default only a new one, and only if `scanpy.settings.autoshow` is set.
+        As in :func:`timo_sc.pl.transitions`.
 
     Returns
     -------
@@ -64,55 +65,43 @@ def metacells(
     >>> axes = tm.pl.metacells(adata, 4, "A")
     """
     obs.require_anndata(adata)
-    if groupby is None and (params := recorded_params(adata, metacell_key)):
+    if not obs.has_column(adata, metacell_key):
+        raise NotFoundError(f"There is no obs[{metacell_key!r}]. Run `tm.pp.metacells` first, or pass `metacell_key=`.")
+    params = recorded_params(adata, metacell_key)
+    if groupby is None and params:
         groupby = params["groupby"] or params["population_key"]
-    course, labels = read_metacell_course(adata, metacell_key, time_key, groupby, None)
-    if (types := course.types) is None:
+    if groupby is None:
         raise InputError("No cell types are recorded. Pass `groupby=`, a column of cell types or clusters.")
-    timeline = course.timeline
+    types, labels = obs.types(adata, groupby), obs.labels(adata, metacell_key, "metacell_key")
+    time_key, timeline = read_times(adata, Request(time_key=time_key), params)
     t = len(timeline.labels) - 1 if time is None else timeline.find(time, "time")
-    cells = timeline.cells[t]
-    codes, counts = types.codes[cells], np.bincount(types.codes[cells], minlength=len(types.names))
-    focus = int(counts.argmax()) if group is None else types.find(group)
-    if not counts[focus]:
-        raise NotFoundError(
-            f"There are no cells of {group!r} at {timeline.labels[t]}, only {listing(types.names[counts > 0])}."
-        )
-    layout = read_layout(adata, timeline, basis, lambda: course.embedding)
-    points = layout.points[t]
-    listed, title = legend_labels(types, codes)
+    codes = types.codes[timeline.cells[t]]
+    focus = int(np.bincount(codes).argmax()) if group is None else types.find(group)
+    if focus not in codes:
+        present = listing(types.names[np.unique(codes)])
+        raise NotFoundError(f"There are no cells of {group!r} at {timeline.labels[t]}, only {present}.")
 
-    legend_width, legend_height = legend_size(listed)
+    def built_in() -> Embedding:
+        choice = Choice.recorded(params) if params else Choice([("X_pca",)] * (len(timeline.labels) - 1))
+        if absent := choice.absent(adata):
+            raise NotFoundError(f"{listing(absent)} is not in `adata.obsm`. Pass `basis=`, an embedding to draw.")
+        keys = choice.keys if choice.per_pair else choice.keys[:1] * (len(timeline.labels) - 1)
+        return Embedding(adata, timeline, Choice([own[:1] for own in keys]))
+
+    embedding = read_basis(adata, timeline, basis, built_in)
+    points, (palette, entries, title) = plane(embedding, t), label_legend(adata, types, codes)
+    legend_width, legend_height = legend_size(entries)
     canvas = Canvas(axes, 2, (5.6 + legend_width, max(2.5, legend_height) + 0.5))
     overview, detail = canvas.axes
-    palette = colors.of_types(adata, types)
-    _scatter(overview, points, np.array([palette[name] for name in types.names])[codes])
-    legend(overview, [(name, dot(palette[name])) for name in listed], title=title)
-    overview.set_title(point_name(course.params["time_key"], timeline.labels[t]))
+    draw_labels(overview, points, codes, palette, 2.4)
+    overview.set(title=point_name(time_key, timeline.labels[t]), xticks=[], yticks=[], **axis_labels(embedding))
+    canvas.legend(entries, title=f"left: {title or 'types'}")
 
-    used, member = np.unique(labels.codes[cells][codes == focus], return_inverse=True)
-    points, fills = points[codes == focus], np.array(colors.distinct(len(used)))
-    _scatter(detail, points, fills[member])
+    used, member = np.unique(labels.codes[timeline.cells[t]][codes == focus], return_inverse=True)
+    points, fills, size = points[codes == focus], colors.distinct(len(used)), np.clip(2_000 / len(used), 4, 45)
+    draw_labels(detail, points, member, fills, 2.4)
     x, y = group_means(points, member, len(used)).T
-    size = float(np.clip(2_000 / len(used), 4, 45))
-    detail.scatter(
-        x,
-        y,
-        s=size,
-        c=fills,
-        edgecolors="black",
-        linewidths=size**0.5 / 8,
-        zorder=3,
-    )
+    detail.scatter(x, y, size, fills, edgecolors=ink(), lw=size**0.5 / 8)
     counted = f"{len(points):,} cells in {len(used):,} metacell{'s' * (len(used) > 1)}"
-    detail.set_title(f"{types.names[focus]}\n{counted}")
-    for ax in canvas.axes:
-        ax.set(xlabel=layout.axis_names[0], ylabel=layout.axis_names[1], xticks=[], yticks=[])
+    detail.set(title=f"{types.names[focus]}\n{counted}", xticks=[], yticks=[], **axis_labels(embedding))
     return canvas.finish(show)
-
-
-def _scatter(ax: Axes, points: Floats, colors: np.ndarray) -> None:
-    distinct, which = np.unique(colors, return_inverse=True)
-    order = np.random.default_rng(0).permutation(len(points))  # so that no label hides the others
-    x, y = points[order].T
-    ax.scatter(x, y, c=to_rgba_array(distinct)[which[order]], **point_style(len(points), 2.4))

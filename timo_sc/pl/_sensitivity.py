@@ -3,25 +3,22 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, Literal
 
-import numpy as np
-import pandas as pd
 from anndata import AnnData
 from matplotlib.axes import Axes
 
-from timo_sc import get
-from timo_sc._core.transport.chain import DIES_OUT
 from timo_sc._data import arguments
 from timo_sc._data.messages import NotFoundError
-from timo_sc._store.ranges import read_threshold
+from timo_sc._store.growth import growth_table
 from timo_sc._store.result import Result
 from timo_sc._store.subset import read_subset
+from timo_sc._store.transitions import edges_table
 
-from ._canvas import COLORS, GREY, Canvas, dot, guide, nothing_to_show, stroke
-from ._forest import MEANING, height_of, leading, name_rows, row_name
-from ._growth_scale import growth_limits, growth_ticks
-from ._text import SMALL_SIZE, parameter_text, width_of
-
-_RANGE, _RANGE_WIDTH = "#f2c894", 5
+from . import _verdict
+from ._canvas import PAGE, Canvas
+from ._growth import set_growth_axis
+from ._rows import MEANING, draw_estimates, leading, row_names, rows_height
+from ._style import guide, ink, nothing_to_show
+from ._text import SMALL_SIZE, column_text, wrapped
 
 
 def sensitivity(
@@ -36,12 +33,11 @@ def sensitivity(
     axes: Sequence[Axes] | None = None,
     show: bool | None = None,
 ) -> list[Axes]:
-    """Plot transitions and growth with both of their errors: that of sampling, and that of the assumptions.
+    """Plot the largest transitions and types with their verdicts, and the reason for each.
 
-    The point is the estimate, hollow unless all runs lie on one side of the dashed line. The broad band is the range
-    over the runs, and beside it stands the factor that moves it most. After :func:`timo_sc.tl.bootstrap`, the thin
-    line is the sampling interval. The values are those of :func:`timo_sc.get.transition_edges` and
-    :func:`timo_sc.get.growth`.
+    The values are those of :func:`timo_sc.get.transition_edges` and :func:`timo_sc.get.growth`. The line is the
+    range from `low` to `high`, and the band is the part of it that comes from the assumptions. Before
+    :func:`timo_sc.tl.bootstrap` there is no verdict, and each row names the factor that moves it most.
 
     Parameters
     ----------
@@ -58,12 +54,10 @@ def sensitivity(
         As in :func:`timo_sc.get.transitions`.
     groupby
         The obs column of cell types; by default the recorded one.
-    key
-        The `key_added` of :func:`timo_sc.tl.timo`.
     axes
         Two axes to draw on; by default a new figure.
-    show
-        Show the figure. By default only a new one, and only if `scanpy.settings.autoshow` is set.
+    key, show
+        As in :func:`timo_sc.pl.transitions`.
 
     Returns
     -------
@@ -78,61 +72,35 @@ def sensitivity(
     """
     n_top, result = arguments.count("n_top", n_top), Result(adata, key)
     subset = read_subset(result, groupby, groups, span)
-    edges = get.transition_edges(adata, groupby=groupby, normalize=normalize, key=key)
+    edges = edges_table(result, subset.types, [(t, t + 1) for t in subset.counts.columns[:-1]], normalize)
     if "range_low" not in edges:
         raise NotFoundError(
             f"There are no ranges for the types in obs[{subset.types.key!r}]. Run `tm.tl.sensitivity` on them first."
         )
-    edges = leading(edges[edges["source_time"].isin(subset.times[:-1])], n_top, subset.chosen).sort_index(
-        ascending=False
-    )
-    rates = get.growth(adata, groupby=groupby, key=key)
+    rates = growth_table(result, subset.types)
     rates = rates[rates["source_time"].isin(subset.times[:-1]) & rates["type"].isin(subset.chosen)]
-    rates = rates.nlargest(n_top, "n_cells").sort_index(ascending=False)
-    names = [
-        [row_name(row.source, row.target, (row.source_time, row.target_time)) for row in edges.itertuples()],
-        [row_name(row.type, None, (row.source_time, row.target_time)) for row in rates.itertuples()],
+    edges, rates = leading(edges, n_top, subset.chosen), rates.nlargest(n_top, "n_cells").sort_index()
+    names = [row_names(edges), row_names(rates)]
+    reasons = [
+        [wrapped(why, 42) for why in rows.get("reason", "moved most by " + rows["factor"].map(column_text).astype(str))]
+        for rows in (edges, rates)
     ]
-
-    heights = [height_of(texts) for texts in names]
-    canvas = Canvas(axes, 2, (max(map(width_of, names)) + 4, sum(heights) + 1.7), n_columns=1, height_ratios=heights)
+    heights = [max(map(rows_height, texts)) for texts in zip(names, reasons, strict=True)]
+    canvas = Canvas(axes, 2, (PAGE, sum(heights) + 1.5), n_columns=1, height_ratios=heights)
     top, bottom = canvas.axes
-    _rows(top, edges.rename(columns={"probability": "estimate"}), names[0])
-    top.set(xlabel=MEANING[normalize], title="transitions")
-    if normalize is not None:
-        top.set_xlim(-0.03, 1.03)
-        guide(top, x=read_threshold(result))
 
-    rates = rates.rename(columns={"growth": "estimate"})
-    values = rates.columns.intersection(["estimate", "ci_low", "ci_high", "range_low", "range_high"])
-    rates[values] = rates[values].clip(lower=DIES_OUT)
-    _rows(bottom, rates, names[1])
-    limits = growth_limits(rates[values])
-    bottom.set(xscale="log", xlim=limits, xlabel="relative growth (fold change per interval)", title="growth")
-    growth_ticks(bottom.xaxis, *limits)
+    top.set(xlabel=MEANING[normalize], xlim=None if normalize is None else (-0.03, 1.03))
+    band = draw_estimates(canvas, top, edges, "probability", names[0], "range")
+    bottom.set(xlabel="relative growth (fold change per interval)")
+    limits = set_growth_axis(canvas, bottom, "x", rates)
+    draw_estimates(canvas, bottom, rates.assign(growth=rates["growth"].clip(*limits)), "growth", names[1], "range")
     guide(bottom, x=1)
-    if (rates[values] == DIES_OUT).any(axis=None):
-        canvas.remark(f"Growth below {DIES_OUT} is drawn at {DIES_OUT}.")
-
-    entries = [("stable", dot("black")), ("depends on assumptions", dot("black", filled=False))]
-    entries.append(("range over assumptions", stroke(_RANGE, _RANGE_WIDTH)))
-    if "ci_low" in edges:
-        entries.append(("sampling interval", stroke(COLORS[0], 1.2)))
-    canvas.legend(entries, above=True)
+    for ax, texts in zip(canvas.axes, reasons, strict=True):
+        for y, why in enumerate(texts):
+            ax.text(1.03, y, why, transform=ax.get_yaxis_transform(), va="center", size=SMALL_SIZE, color=ink(0.7))
+        if not texts:
+            nothing_to_show(ax, "These types have none here.")
+    entries = _verdict.legend_entries(edges, ["present", "gains", "loses"])
+    canvas.legend([*entries, ("assumptions alone", band)], above=True)
+    canvas.notes.append(_verdict.note(edges))
     return canvas.finish(show)
-
-
-def _rows(ax: Axes, rows: pd.DataFrame, names: list[str]) -> None:
-    y = name_rows(ax, names)
-    if rows.empty:
-        nothing_to_show(ax, "These types have none here.")
-        return
-    ax.hlines(y, rows["range_low"], rows["range_high"], color=_RANGE, linewidth=_RANGE_WIDTH, gid="ranges")
-    if "ci_low" in rows:
-        ax.hlines(y, rows["ci_low"], rows["ci_high"], color=COLORS[0], linewidth=1.2, gid="intervals")
-    fills = np.where(rows["stable"], "black", "white")
-    ax.scatter(rows["estimate"], y, s=13, facecolors=fills, edgecolors="black", linewidths=0.7, zorder=3)
-    style: dict[str, Any] = {"textcoords": "offset points", "fontsize": SMALL_SIZE, "color": GREY}
-    ax.annotate("moved\nmost by", (1, 1), (4, 2), xycoords="axes fraction", va="bottom", fontstyle="italic", **style)
-    for row, factor in zip(y, rows["factor"], strict=True):
-        ax.annotate(parameter_text(factor), (1, row), (4, 0), xycoords=ax.get_yaxis_transform(), va="center", **style)

@@ -7,19 +7,20 @@ import pandas as pd
 from anndata import AnnData
 from matplotlib.axes import Axes
 
-from timo_sc import get
 from timo_sc._core.transport.chain import DIES_OUT, NORMALIZATIONS, Normalize, normalised
 from timo_sc._data import arguments
 from timo_sc._data.messages import InputError
+from timo_sc._store.lineage import lineage_table
 from timo_sc._store.result import Result
 from timo_sc._store.subset import choose, read_subset
+from timo_sc._store.transitions import edges_table
 
+from . import _verdict
 from ._canvas import Canvas
 from ._flow import draw_flow
-from ._heatmap import draw_heatmap, fitting
+from ._heatmap import draw_heatmap, largest
+from ._rows import MEANING
 from ._text import point_name
-
-_MEANING = {"source": "share of descendants", "target": "share of ancestors", None: "joint mass"}
 
 
 def transitions(
@@ -38,12 +39,15 @@ def transitions(
 ) -> Axes:
     """Plot the transitions between cell types: a heatmap for one pair, or the flow over the whole course.
 
-    In the flow, each type has a lane, and a band is as wide as its mass. The left edge of a block is the type's share
-    of the cells; the right edge is the share of the next time point that descends from it, so a type that grows widens.
+    Both show the verdicts of :func:`timo_sc.get.transition_edges`. What is certified is solid or filled, and what is
+    undecided is dashed or hollow. Nothing is certified before :func:`timo_sc.tl.bootstrap` and
+    :func:`timo_sc.tl.sensitivity` have run.
 
-    In the heatmap, a type whose share falls below a hundredth is marked as dying out. If rows sum to 1 its row is
-    grey, since it would describe descendants that do not exist. If there are more types than can be
-    named on a page, about 35, the largest are shown.
+    In the flow, a band is as wide as its mass. The left edge of a block is the type's share of the cells, and the
+    right edge is the share of the next time point that descends from it, so a type that grows widens.
+
+    The heatmap has the 32 largest types. One whose share falls below a hundredth is marked as dying out. If rows sum
+    to 1 its row is grey, since it would describe descendants that do not exist.
 
     Parameters
     ----------
@@ -85,57 +89,48 @@ def transitions(
     threshold = arguments.within("threshold", threshold, 0, 1)
     result = Result(adata, key)
     if (source is None) != (target is None):
-        raise InputError(
-            "Give both `source` and `target` for a heatmap, or neither for the flow over the whole course."
-        )
-    if source is not None:
-        if span is not None:
-            raise InputError("`span` is for the flow, and `source` and `target` for a heatmap. Give one or the other.")
-        return _heatmap(result, (source, target), groupby, groups, normalize, threshold, ax).finish(show)[0]
-    subset = read_subset(result, groupby, groups, span)
-    groups = None if groups is None else subset.chosen
-    edges = get.lineage(adata, groupby=groupby, threshold=threshold, groups=groups, span=span, key=key)
-    return draw_flow(result, subset, edges, ax).finish(show)[0]
+        raise InputError("Give both `source` and `target` for a heatmap, or neither for the flow over the course.")
+    if source is None:
+        subset = read_subset(result, groupby, groups, span)
+        edges = lineage_table(result, subset, threshold)
+        return draw_flow(result, subset, edges, ax).finish(show)[0]
+    if span is not None:
+        raise InputError("`span` is for the flow, and `source` and `target` for a heatmap. Give one or the other.")
+    return _heatmap(result, (source, target), groupby, groups, normalize, threshold, ax).finish(show)[0]
 
 
 def _heatmap(
-    result: Result,
-    ends: tuple[Any, Any],
-    groupby: str | None,
-    groups: Any,
-    normalize: Normalize,
-    threshold: float,
-    ax: Axes | None,
+    result: Result, ends: tuple[Any, Any], groupby: str | None, groups: Any, how: Normalize, threshold: float, ax: Any
 ) -> Canvas:
-    joint = get.transitions(result.adata, *ends, groupby=groupby, normalize=None, key=result.key)
-    table = pd.DataFrame(normalised(joint.to_numpy(), normalize), joint.index, joint.columns)
-    subset = read_subset(result, groupby, None, ends)
-    first, last = (point_name(result.params["time_key"], subset.times[t]) for t in (0, -1))
-    shares = subset.shares.iloc[:, 0].loc[joint.index]
-    dying = joint.index[joint.sum(axis=1) < DIES_OUT * shares]
+    types, span = result.types(groupby), result.timeline.span(*ends)
+    first, last = (point_name(result.params["time_key"], result.timeline.labels[t]) for t in span)
+    edges = edges_table(result, types, [span], how)
+    by_source = edges.drop_duplicates("source")
+    sources, targets = pd.Index(by_source["source"]), pd.Index(edges["target"].unique())
+    joint, values = (edges[name].to_numpy().reshape(len(sources), -1) for name in ("mass", "probability"))
+    dying = by_source["source_growth"].to_numpy() < DIES_OUT
 
-    rows, columns = fitting(joint, shares)
+    rows, columns = largest(joint, by_source["n_source_cells"].to_numpy())
     if groups is not None:
-        chosen = choose(subset.types, groups, joint.index.append(joint.columns).unique(), f"at {first} or {last}")
-        sources, targets = table.index.isin(chosen), table.columns.isin(chosen)
-        linked = (normalised(joint.to_numpy(), "target") >= threshold) & np.logical_or.outer(sources, targets)
-        linked |= (table.to_numpy() >= threshold) & sources[:, None]
-        sources, targets = sources | linked.any(axis=1), targets | linked.any(axis=0)
+        chosen = choose(types, groups, sources.append(targets).unique(), f"at {first} or {last}")
+        start, end = sources.isin(chosen), targets.isin(chosen)
+        linked = (normalised(joint, "target") >= threshold) & np.logical_or.outer(start, end)
+        linked |= (values >= threshold) & start[:, None]
+        start, end = start | linked.any(axis=1), end | linked.any(axis=0)
         # A chosen type may exchange no cells at all; its zeros then stand against the largest types.
-        rows, columns = sources if sources.any() else rows, targets if targets.any() else columns
+        rows, columns = start if start.any() else rows, end if end.any() else columns
 
-    shown = table.loc[rows, columns].copy()
-    if normalize == "source":
-        shown.loc[shown.index.isin(dying)] = np.nan
-    top = shown.to_numpy().max() if normalize is None else 1.0
-    canvas = draw_heatmap(shown, dying, _MEANING[normalize], top, ax)
-    row_sums = "\n(rows sum to 1)" if normalize == "source" else ""
-    column_sums = {"source": "", "target": "\n(columns sum to 1)", None: "\n(joint mass; the table sums to 1)"}
-    canvas.axes[0].set(ylabel=f"source, {first}{row_sums}", xlabel=f"target, {last}{column_sums[normalize]}")
-    if shown.shape != table.shape:
-        which = "the largest " if groups is None else ""
-        canvas.remark(
-            f"Shown are {which}{rows.sum()} of {len(rows)} source types and {columns.sum()} of {len(columns)} target "
-            "types. Sums include the others."
+    table = pd.DataFrame(np.where(dying[:, None] & (how == "source"), np.nan, values), sources, targets)
+    top = values[np.ix_(rows, columns)].max() if how is None else 1.0
+    fields = edges[np.outer(rows, columns).ravel()]
+    canvas = draw_heatmap(table.iloc[rows, columns], dying[rows], MEANING[how], top, ax, fields)
+    row_sums = " (rows sum to 1)" if how == "source" else ""
+    column_sums = {"source": "", "target": " (columns sum to 1)", None: " (joint mass; the table sums to 1)"}[how]
+    canvas.axes[0].set(ylabel=f"source, {first}{row_sums}", xlabel=f"target, {last}{column_sums}")
+    canvas.notes.append(_verdict.note(edges))
+    if not (rows.all() and columns.all()):
+        canvas.notes.append(
+            f"Shown are {'the largest ' * (groups is None)}{rows.sum()} of {len(rows)} source types and "
+            f"{columns.sum()} of {len(columns)} target types. Sums include the others."
         )
     return canvas

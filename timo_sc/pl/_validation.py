@@ -7,20 +7,13 @@ import pandas as pd
 from anndata import AnnData
 from matplotlib.axes import Axes
 
-from timo_sc import get
+from timo_sc._store import tables
 from timo_sc._store.result import Result
 
-from ._canvas import COLORS, GREY, Canvas, dot, guide, legend, legend_size, nothing_to_show
-from ._forest import height_of, name_rows
-from ._text import column_text, parameter_text, time_text, width_of
-
-_PARAMETERS = ["model", "epsilon", "lambda1", "graining"]
-_SERIES = {
-    "timo": ("TIMO", COLORS[0]),
-    "independent": ("independent coupling", GREY),
-    "nearest": ("nearest time point", COLORS[4]),
-}
-_BASELINES = {"independent": ("independent coupling", GREY), "staying": ("every type stays", COLORS[4])}
+from ._canvas import Canvas
+from ._rows import name_rows, rows_height
+from ._style import COLORS, guide, ink, nothing_to_show
+from ._text import column_text, time_text, width_of
 
 
 def validation(
@@ -36,12 +29,10 @@ def validation(
     ----------
     adata
         An object that :func:`timo_sc.tl.validate` has run on.
-    key
-        The `key_added` of :func:`timo_sc.tl.timo`.
     axes
         Three axes, or one for time points under one setting; by default a new figure.
-    show
-        Show the figure. By default only a new one, and only if `scanpy.settings.autoshow` is set.
+    key, show
+        As in :func:`timo_sc.pl.transitions`.
 
     Returns
     -------
@@ -54,84 +45,66 @@ def validation(
     >>> tm.tl.validate(adata, epsilon=[0.005, 0.5])
     >>> axes = tm.pl.validation(adata)
     """
-    table = get.table(adata, "validate", key=key)
-    if "ancestry_error" in table:
-        return _clones(table, axes).finish(show)
-    return _time_points(table, column_text(Result(adata, key).params["time_key"]), axes).finish(show)
-
-
-def _settings(table: pd.DataFrame, scores: list[str]) -> pd.DataFrame:
-    """Average some scores for each setting, and give it a `name`."""
-    parameters = [name for name in _PARAMETERS if name in table]  # version 0.1.0 had one model
-    settings = table.groupby(parameters, dropna=False, sort=False)[[*scores, "best"]].mean().reset_index()
+    result = Result(adata, key)
+    table = tables.load(result, "validate")
+    parameters = [name for name in ("model", "epsilon", "lambda1", "graining") if name in table]
+    settings = table.groupby(parameters, dropna=False, sort=False).mean(numeric_only=True).reset_index()
     varied = [name for name in parameters if settings[name].nunique() > 1] or ["epsilon", "lambda1"]
-    names = [
-        ", ".join(row[name] if name == "model" else f"{parameter_text(name)} = {row[name]:g}" for name in varied)
-        for _, row in settings.iterrows()
+    settings["name"] = [
+        ", ".join(row[name] if name == "model" else f"{column_text(name)} = {row[name]:g}" for name in varied)
+        + " (best)" * (row["best"] > 0 and len(settings) > 1)
+        for row in settings.to_dict("records")
     ]
-    return settings.assign(name=names, best=settings["best"] > 0)
+    if "ancestry_error" in table:
+        return _clones(table, settings, axes).finish(show)
+    return _time_points(table[table["best"]], settings, column_text(result.params["time_key"]), axes).finish(show)
 
 
-def _rows(ax: Axes, settings: pd.DataFrame) -> tuple[np.ndarray, list[str]]:
-    """Name a row for each setting, and give the rows' positions and colours."""
-    marked = settings["best"] & (len(settings) > 1)
+def _scores(ax: Axes, settings: pd.DataFrame, column: str, xlabel: str) -> None:
+    """Draw a score of each setting in a row of its own."""
+    y, fills = name_rows(ax, settings["name"].tolist()), [COLORS[int(best > 0)] for best in settings["best"]]
+    ax.scatter(settings[column], y, 18, fills, zorder=3)
+    ax.set_xlabel(xlabel)
     ax.locator_params(axis="x", nbins=4)
-    y = name_rows(ax, settings["name"].mask(marked, settings["name"] + " (best)").tolist())
-    ax.set_ylim(len(y) - 0.4, -0.6)
-    return y, [COLORS[int(best)] for best in marked]
 
 
-def _time_points(table: pd.DataFrame, time_name: str, axes: Sequence[Axes] | None) -> Canvas:
-    best, settings = table[table["best"]], _settings(table, ["timo", "shift"])
-    names = settings["name"].tolist()
-    width = float(np.clip(0.5 * len(best), 2.8, 5)) + legend_size(label for label, _ in _SERIES.values())[0] + 0.6
-    below = 0.7 + width_of(map(time_text, best["time"]))
-    if len(settings) == 1:
-        canvas = Canvas(axes, 1, (width, 1.9 + below))
-    else:
-        heights = [1.6, height_of(names), height_of(names)]
-        size = width + width_of(names), sum(heights) + below + 1.1
-        canvas = Canvas(axes, 3, size, n_columns=1, height_ratios=heights)
-    ax = canvas.axes[0]
-    for i, (column, (_, color)) in enumerate(_SERIES.items()):
-        ax.bar(np.arange(len(best)) + 0.27 * (i - 1), best[column], 0.25, color=color)
-    ax.set(
-        xlabel=f"held-out {time_name}", ylabel="energy distance\nto observed", title=names[settings["best"].argmax()]
-    )
+def _time_points(best: pd.DataFrame, settings: pd.DataFrame, time_name: str, axes: Sequence[Axes] | None) -> Canvas:
+    heights = [1.6] + [rows_height(settings["name"].tolist())] * 2 * (len(settings) > 1)
+    size = 5 + width_of(settings["name"]), sum(heights) + 0.6 * len(heights) + width_of(map(time_text, best["time"]))
+    canvas = Canvas(axes, len(heights), size, n_columns=1, height_ratios=heights)
+    ax, entries = canvas.axes[0], []
+    series = {"timo": "TIMO", "independent": "independent coupling", "nearest": "nearest time point"}
+    for i, (column, color) in enumerate(zip(series, (COLORS[0], ink(0.6), COLORS[4]), strict=True)):
+        bars = ax.bar(np.arange(len(best)) + 0.27 * (i - 1), best[column], 0.25, color=color)
+        entries.append((series[column], bars[0]))
+    ax.set(xlabel=f"held-out {time_name}", ylabel="energy distance\nto observed")
+    ax.set_title(settings["name"][settings["best"].argmax()])
     canvas.category_ticks(ax, best["time"])
-    legend(ax, [(label, dot(color, marker="s")) for label, color in _SERIES.values()])
-
+    canvas.legend(entries)
     if len(settings) > 1:
         distance, shift = canvas.axes[1:]
-        y, fills = _rows(distance, settings)
-        distance.scatter(settings["timo"], y, c=fills, s=18, zorder=3)
-        distance.set(xlabel="mean energy distance (dashed: independent)")
+        _scores(distance, settings, "timo", "mean energy distance (line: independent)")
         guide(distance, x=best["independent"].mean())
-        y, fills = _rows(shift, settings)
-        shift.barh(y, settings["shift"].fillna(0), 0.6, color=fills)
-        shift.set(xlabel="shift of the transitions from the stored result", xlim=(0, max(0.01, shift.get_xlim()[1])))
+        _scores(shift, settings, "shift", "shift of the transitions from the stored result")
+        guide(shift, x=0)
         if settings["shift"].isna().all():
             nothing_to_show(shift, "No cell types.")
     return canvas
 
 
-def _clones(table: pd.DataFrame, axes: Sequence[Axes] | None) -> Canvas:
-    settings = _settings(table, ["ancestry_error", "fate_error", "growth_error"])
+def _clones(table: pd.DataFrame, settings: pd.DataFrame, axes: Sequence[Axes] | None) -> Canvas:
     names = settings["name"].tolist()
-    canvas = Canvas(axes, 3, (width_of(names) + 5.6, height_of(names) + 1.3), sharey=True)
-    baselines = {}
+    canvas, lines = Canvas(axes, 3, (width_of(names) + 5.6, rows_height(names) + 1.3), sharey=True), {}
+    baselines = {"independent": ("independent coupling", ink(0.6)), "staying": ("every type stays", COLORS[4])}
     for ax, score in zip(canvas.axes, ("ancestry", "fate", "growth"), strict=True):
-        y, fills = _rows(ax, settings)
-        ax.scatter(settings[f"{score}_error"], y, c=fills, s=18, zorder=3)
+        _scores(ax, settings, f"{score}_error", f"{score} error")
         if score == "growth":
-            baselines["no growth"] = ax.axvline(1, color="black", linestyle=":", linewidth=0.9)
+            lines["no growth"] = ax.axvline(1, color=ink(), linestyle=":", linewidth=0.9)
         else:
-            for column, (label, color) in _BASELINES.items():
-                baselines[label] = ax.axvline(
-                    table[f"{score}_{column}"].mean(), color=color, linestyle="--", linewidth=0.9
-                )
-        ax.set(xlabel=f"{score} error", xlim=(0, max(0.05, 1.05 * ax.get_xlim()[1])))
-    canvas.legend(list(baselines.items()), above=True)
+            for column, (label, color) in baselines.items():
+                lines[label] = ax.axvline(table[f"{score}_{column}"].mean(), color=color, linestyle="--", lw=0.9)
+        ax.set_xlim(0, max(0.05, 1.05 * ax.get_xlim()[1]))
+    canvas.legend(list(lines.items()), above=True)
     given = table.attrs["clones_given"] > 0
-    canvas.remark("Solved with half of the clones, scored on the others." if given else "Solved without the clones.")
+    canvas.notes.append("Solved with half of the clones, scored on the rest." if given else "Solved without clones.")
     return canvas
