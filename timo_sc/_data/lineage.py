@@ -45,7 +45,8 @@ _WEIGHTS = {
 }
 #: Columns in which a 0 forbids nothing, such as those of `get.transition_edges`.
 _BESIDE_THE_POINT = {"time", "day", "stage", "depth", "level", "generation", "index", "se", "low", "high", "growth"}
-_FLAGS = {"true": "1", "yes": "1", "y": "1", "x": "1", "false": "0", "no": "0", "n": "0", "": "0"}
+_FLAGS = dict.fromkeys(("true", "t", "yes", "y", "x", "allowed"), "1")
+_FLAGS |= dict.fromkeys(("false", "f", "no", "n", "", "forbidden"), "0")
 
 
 def read_allowed(edges: Edges, types: obs.Labels | None) -> Mask:
@@ -98,7 +99,7 @@ def _loaded(edges: Any) -> Any:
     if isinstance(edges, dict):
         return {key: in_memory(value) for key, value in edges.items()}
     if isinstance(edges, pd.Series) and not all(isinstance(edge, tuple) for edge in edges):
-        return edges.to_frame("") if edges.name is None else edges.to_frame()
+        return edges.to_frame(edges.name or "")
     return pd.DataFrame(edges) if isinstance(edges, np.ndarray) and edges.dtype.names else edges
 
 
@@ -126,11 +127,12 @@ def _from_table(argument: str, table: pd.DataFrame, types: Set[str]) -> list[tup
     for column in columns:
         if column is parents or column is children or _words(column.name) & _BESIDE_THE_POINT:
             continue
-        if _words(column.name) & _WEIGHTS or column.name == "" or not isinstance(column.name, str):
-            kept &= _positive(argument, column) if _is_numeric(column) else True
-        elif _is_numeric(column) and not _numbers(column).all():
+        is_weight = _words(column.name) & _WEIGHTS or not _words(column.name)
+        if is_weight and _is_numeric(column):
+            kept &= _positive(argument, column)
+        elif (_numbers(column.dropna()) == 0).any() and _is_numeric(column):
             raise InputError(
-                f"Cannot tell whether a 0 or False in the column {column.name!r} of `{argument}` forbids a pair. "
+                f"Cannot tell whether a 0 or a no in the column {column.name!r} of `{argument}` forbids a pair. "
                 "Name that column 'weight' if it does, or else drop it."
             )
     return list(zip(parents[kept], children[kept], strict=True))
@@ -141,21 +143,21 @@ def _is_matrix(argument: str, table: pd.DataFrame, types: Set[str]) -> bool:
     numeric = all(_is_numeric(column) for _, column in table.items())
     if not (numeric and _named(table.index, types) and _named(table.columns, types)):
         return False
-    if list(table.columns) != list(range(table.shape[1])) or table.columns.name is not None:
+    numbered = [str(position) for position in range(table.shape[1])]
+    if list(map(str, table.columns)) != numbered or table.columns.name is not None:
         return True
-    # pandas numbers the axes of a table of pairs just as clusters are numbered.
-    if table.shape[1] < 3 or len(table) != table.shape[1] or set(table.index) != set(table.columns):
+    # pandas numbers the axes of a table of pairs just as clusters are numbered, so the values have to tell.
+    if table.shape[1] < 3:
         return all(dtype.kind == "b" for dtype in table.dtypes)
-    if (
-        table.shape[1] == 3
-        and np.isin(values := _numbers(table)[:, :2], range(obs.MAX_TYPES)).all()
-        and values.max() > 1
-    ):
+    ends = _numbers(table)[:, :2]
+    if table.shape[1] > 3 or (ends % 1).any() or ends.max() <= 1:
+        return types >= set(numbered)
+    if sorted(map(str, table.index)) == numbered:
         raise InputError(
             f"Cannot tell whether `{argument}` lists pairs or is a table of types × types. Name its columns 'parent', "
             "'child' and 'weight', or name its axes with `.rename_axis(index='parent', columns='child')`."
         )
-    return True
+    return False
 
 
 def _columns(table: pd.DataFrame) -> list[pd.Series]:
@@ -185,7 +187,7 @@ def _ends(argument: str, columns: list[pd.Series], types: Set[str]) -> tuple[pd.
 
 
 def _words(name: object) -> set[str]:
-    return {word.casefold() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+", str(name))}
+    return {word.casefold() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+", str(name or ""))}
 
 
 def _role(name: object) -> str | None:

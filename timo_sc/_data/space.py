@@ -18,7 +18,7 @@ from .storage import Data, Dataset
 from .timeline import Timeline
 
 _SECTION_COLUMN = re.compile(
-    r"(library|section|slide|slice|sample|specimen|embryo|replicate|batch)[\W_]?(id|name|key)?"
+    r"(library|section|slide|slice|sample|specimen|embryo|animal|replicate|batch|puck|chip|orig)[\W_]?(id|ident|name|key)?"
 )
 _MOST_POINTS = 2_000  # enough to outline a few dozen pieces
 _NEIGHBOURS = 10  # with fewer, a thin strip of tissue falls apart by chance

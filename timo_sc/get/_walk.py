@@ -42,7 +42,7 @@ def over_cells(result: Result, index: Ints, rank: Ints, *, weighted: bool, final
     The cells are lined up by `rank`, so that the sample does not depend on their positions.
     """
     n_cells, width = len(index), _N_MOVES + 2  # with staying and leaking
-    memory.require(2 * 12 * n_cells * width, "This kernel and CellRank's copy", "Pass `level='metacell'`.")
+    memory.require(14 * n_cells * width, "A kernel over these cells", "Pass `level='metacell'`.")  # 12 bytes, and slack
     lined_up = np.lexsort((rank, index))
     left_out, lined_up = np.split(lined_up, [np.count_nonzero(index < 0)])
     sizes = np.concatenate(result.sizes)
