@@ -14,7 +14,7 @@ from timo_sc._data.messages import Step, note
 from timo_sc._inference.sensitivity import other_fits, prepared
 from timo_sc._model.fit import Fit
 from timo_sc._store import layout
-from timo_sc._store.changes import Changes
+from timo_sc._store.changes import Changes, check_columns
 from timo_sc._store.fates import fate_columns
 from timo_sc._store.ranges import read_grid
 from timo_sc._store.result import Result
@@ -93,6 +93,8 @@ def fates(
     ensemble = arguments.switch("ensemble", ensemble)
     arguments.jobs(n_jobs)
     types, stop = result.types(groupby), selection.final(result.timeline, target)
+    planned = fate_columns(key, types.names[types.present(result.timeline.cells[stop])], ensemble=ensemble)
+    check_columns(adata, key, "fates", [*planned, f"{key}_fate_entropy", f"{key}_progeny"])
     step = Step(f"computing fates at {result.timeline.labels[stop]}")
     runs = [_Fates.of(result, types, stop)]
     if ensemble:
@@ -109,7 +111,7 @@ def fates(
     columns = {f"{key}_fate_entropy": entropy, f"{key}_progeny": progeny}
     if ensemble:
         columns[f"{key}_fate_range"] = spread
-    table = pd.DataFrame(probabilities.T, columns=fate_columns(key, names, ensemble=ensemble), copy=False)
+    table = pd.DataFrame(probabilities.T, columns=planned, copy=False)
     changes.columns(key, "fates", columns, table)
     params = {"groupby": types.key, "ensemble": ensemble}
     changes.derived(key, "fates", {"params": params, "names": layout.texts(names)})
