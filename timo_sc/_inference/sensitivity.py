@@ -25,6 +25,9 @@ _TOL = 1e-6  # far below the effect of any assumption
 _TILT = 0.5
 #: In time steps. Smaller differences of maturity are mostly sampling, and must not be blown up to that much growth.
 _LEAST_SPREAD = 0.15
+#: Transport shows the least movement that fits, but cells also pass through a type without changing its share. At
+#: this ε, whole types exchange a few per cent of their cells with their nearest neighbours, and none with the others.
+_WANDERING = 0.1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,7 +47,8 @@ class Grid:
 class Setting:
     """One set of assumptions.
 
-    With a `tilt`, mature cells are held to outgrow the young (above 0) or to fall behind them (below 0).
+    With a `tilt` above 0, mature cells are held to outgrow the young, which leaves the least movement between types.
+    Below 0 they fall behind, and whole types are transported loosely, which gives the most.
     `metacells` counts the rebuilt ones from 1; 0 is the result's own.
     """
 
@@ -91,7 +95,8 @@ def settings(options: ModelOptions, grid: Grid) -> list[Setting]:
     own = Setting.of(options)
     # Whatever the user's model assumes of maturing, the snapshots leave it open.
     robust = replace(own, model="robust", maturation=own.maturation or PRESETS["robust"]["maturation"])
-    tilted = [replace(robust, tilt=tilt, maturation=PRESETS["robust"]["maturation"]) for tilt in (-_TILT, _TILT)]
+    least_movement = replace(robust, tilt=_TILT, maturation=PRESETS["robust"]["maturation"])
+    most_movement = replace(least_movement, tilt=-_TILT, epsilon=_WANDERING, lambda1=_WANDERING)
 
     models, lambdas, epsilons = ([getattr(own, name), *getattr(grid, name)] for name in ("model", "lambda1", "epsilon"))
     combined = [
@@ -104,7 +109,7 @@ def settings(options: ModelOptions, grid: Grid) -> list[Setting]:
         contrary = [replace(setting, contrary_prior=grid.contrary_prior) for setting in (own, *firmest)]
     grainings = [*[None] * grid.n_seeds, *grid.graining]
     rebuilt = [replace(own, metacells=i + 1, graining=graining) for i, graining in enumerate(grainings)]
-    return list(dict.fromkeys([own, robust, *tilted, *combined, *contrary, *rebuilt]))[1:]
+    return list(dict.fromkeys([own, robust, least_movement, most_movement, *combined, *contrary, *rebuilt]))[1:]
 
 
 def prepared(course: Course, options: ModelOptions, seed: int, n_jobs: int | None) -> Course:
@@ -115,6 +120,7 @@ def prepared(course: Course, options: ModelOptions, seed: int, n_jobs: int | Non
 def other_fits(
     course: Course,
     estimate: Fit,
+    types: Labels,
     options: ModelOptions,
     grid: Grid,
     recipe_for: Callable[[int], tuple[Recipe, Labels | None]],
@@ -130,8 +136,10 @@ def other_fits(
     for setting in tried:
         values = {name: getattr(setting, name) for name in ("model", "lambda1", "epsilon", "maturation")}
         model, varied = replace(options, **values).resolved(), course
+        if setting.tilt < 0:
+            model, varied = replace(model, scale_cost="mean"), variants.with_whole_types(course, types, n_jobs)
         if setting.tilt:
-            model, varied = replace(model, two_sided=True), _with_prior(course, _tilted(course, setting.tilt))
+            model, varied = replace(model, two_sided=True), _with_prior(varied, _tilted(varied, setting.tilt))
         if setting.metacells:
             recipe, within = recipe_for(grid.seed + setting.metacells)
             recipe = replace(recipe, graining=setting.graining or recipe.graining)

@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import numpy as np
+import pandas as pd
+
 from timo_sc._core.transport.model import Model
 from timo_sc._data.course import Course
 from timo_sc._data.obs import Labels
@@ -25,3 +28,11 @@ def with_new_metacells(course: Course, recipe: Recipe, within: Labels | None, n_
     partition, found = Builder(replace(course, types=within), n_jobs).build(recipe)
     keep = found is None or course.types is not None
     return course.with_metacells(partition.codes, course.populations if keep else found, n_jobs)
+
+
+def with_whole_types(course: Course, types: Labels, n_jobs: int | None) -> Course:
+    """Make one metacell of the cells that share their type and their population, and work out its maturity."""
+    assert course.populations is not None
+    both = course.populations.astype(np.int64) * len(types.names) + types.codes
+    codes = [pd.factorize(both[cells], sort=True)[0] for cells in course.timeline.cells]
+    return with_maturity(course.with_metacells(codes, course.populations, n_jobs), n_jobs)

@@ -17,8 +17,8 @@ from timo_sc._core.arrays import Floats, Ints, Mask, divide
 from timo_sc._core.transport.chain import DIES_OUT, normalised
 from timo_sc._data.obs import Labels
 from timo_sc._data.timeline import Span
-from timo_sc._model.assessment import MOSTLY, Assessment
-from timo_sc._model.diagnostics import HANDFUL, at_the_cap, is_independent
+from timo_sc._model.assessment import HANDFUL, MOSTLY, Assessment
+from timo_sc._model.diagnostics import at_the_cap, is_independent
 from timo_sc._model.fit import Fit
 from timo_sc._model.maturity import CLEARLY_YOUNGER
 
@@ -27,6 +27,8 @@ COLUMNS = ("low", "high", "verdict", "reason")
 PRESENT_ABOVE = 0.02
 #: The field's usual cut-off for drawing a transition at all.
 ABSENT_BELOW = 0.05
+#: Fewer cells of a type may all be mislabelled.
+_STRAYS = 3
 #: A difference below this may be the solver's tolerance.
 ROUNDING = 1e-5
 
@@ -42,6 +44,7 @@ class Doubt(IntEnum):
     AT_THE_CAP = 5
     NO_ANCESTOR = 6
     YOUNGER = 7
+    OVERLAP = 8
 
 
 _WORDS = {
@@ -53,9 +56,10 @@ _WORDS = {
     Doubt.AT_THE_CAP: "growth is at the limit of max_growth",
     Doubt.NO_ANCESTOR: "the target has no plausible ancestor",
     Doubt.YOUNGER: "a step back to a younger type",
+    Doubt.OVERLAP: "as much flows back, so the types may only overlap",
 }
 #: These speak against claiming a transition, but not against ruling it out.
-_ONE_SIDED = (Doubt.AT_THE_CAP, Doubt.NO_ANCESTOR, Doubt.YOUNGER)
+_ONE_SIDED = (Doubt.AT_THE_CAP, Doubt.NO_ANCESTOR, Doubt.YOUNGER, Doubt.OVERLAP)
 
 
 def doubts(fit: Fit, assessments: list[Assessment], types: Labels, span: Span) -> dict[str, Ints]:
@@ -77,6 +81,9 @@ def _transition_doubts(fit: Fit, steps: list[Assessment], types: Labels, span: S
     joint = fit.type_mass(types, first, last)[2]
     age = _mean_time_step(fit, types)
     younger = age[targets] < age[sources, None] - CLEARLY_YOUNGER
+    # Transport takes the shortest paths, so it sends cells both ways only where the embedding mixes two types.
+    back = pd.DataFrame(joint.T, targets, sources).reindex(index=sources, columns=targets, fill_value=0)
+    by_clones = np.all([step.clones_decided for step in steps])
     # What a type at the cap cannot supply to its descendants is traced to the other types.
     capped = np.isin(sources, at_the_cap(steps[0]))
     surplus = ~capped[:, None] & (normalised(joint, "source")[capped] > MOSTLY).any(axis=0)
@@ -88,7 +95,8 @@ def _transition_doubts(fit: Fit, steps: list[Assessment], types: Labels, span: S
             Doubt.DIES_OUT: (joint.sum(axis=1) < DIES_OUT * n_early / n_early.sum())[:, None],
             Doubt.AT_THE_CAP: surplus,
             Doubt.NO_ANCESTOR: np.isin(targets, steps[-1].orphans[0]),
-            Doubt.YOUNGER: younger & (not all(step.clones_decided for step in steps)),
+            Doubt.YOUNGER: younger & ~by_clones,
+            Doubt.OVERLAP: (back.to_numpy() > joint / 2) & (sources[:, None] != targets) & ~by_clones,
         }
     )
 
@@ -150,7 +158,7 @@ def of_transitions(
     reasons = [
         (present, _rests_on(fit, types, span, present)),
         (absent, ""),
-        (doubt != Doubt.NONE, _words(doubt)),
+        (~np.isin(doubt, (Doubt.NONE, *_ONE_SIDED)) | (low > PRESENT_ABOVE), _words(doubt)),
         (small, "rare for the source, but may matter to the target"),
         (settled_but_for_sampling, "too few cells to tell"),
     ]
@@ -189,11 +197,10 @@ def _rests_on(fit: Fit, types: Labels, span: Span, asked: Mask) -> np.ndarray:
     if all(pair.clone_share > MOSTLY for pair in fit.pairs[slice(*span)]):
         words[asked] = "shown by clones"
         return words
-    (sources, n_early), (targets, n_late) = (fit.type_sizes(time, types) for time in span)
-    early, late = (
-        pd.Series(n, kinds).reindex(range(len(types.names))) for n, kinds in ((n_early, sources), (n_late, targets))
-    )
-    gain = divide(late.to_numpy(), early.to_numpy())  # NaN for a type that appears or vanishes, which growth cannot do
+    sources, targets = (fit.type_sizes(time, types)[0] for time in span)
+    early, late = (fit.counts(types, time).sum(axis=0) for time in span)
+    # No growth makes a type appear or vanish, and a few strays at one end are as good as none.
+    gain = np.where(np.minimum(early, late) >= _STRAYS, divide(late, early), np.nan)
     for row, column in np.argwhere(asked):
         source, target = sources[row], targets[column]
         if source != target and np.isfinite(fold := gain[target] / gain[source]):

@@ -8,8 +8,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from scipy.spatial.distance import cdist
 
-from timo_sc._core.arrays import Floats, Ints, indicator, reciprocal, totals
+from timo_sc._core.arrays import Floats, Ints, Mask, indicator, reciprocal, totals
 from timo_sc._core.transport import cost, measures
 from timo_sc._core.transport.model import Model
 from timo_sc._data.obs import Labels
@@ -18,8 +19,12 @@ from .fit import Fit
 from .pair import Pair
 
 MOSTLY = 0.5
+#: So few cells may all be doublets or mislabelled.
+HANDFUL = 10
 #: A standard deviation of log growth. Sampling alone makes up to this much among metacells of ten cells.
 _NOTABLE_GROWTH = 0.3
+#: Of log growth too: about the sampling error of the share of a type of 400 cells.
+_HELD_BACK = 0.05
 #: A smaller late type would have few ancestors even if nothing grew.
 _LEAST_LINEAGE = 20
 
@@ -74,6 +79,16 @@ class Assessment:
         travelled = min(gap @ gap, 4 * self._movement @ self._movement)  # growth alone moves the mean too
         return bool(total > cost.rounding(source, target) and travelled > MOSTLY * total and not len(self.orphans[0]))
 
+    @property
+    def maturation_decided(self) -> bool:
+        """Whether the penalty on maturing, and not the data, set the growth within families."""
+        if self.pair.maturity is None or self.clones_decided:
+            return False
+        ahead = self.pair.maturity.within_families(self.pair.source_sizes)
+        # Without the penalty, log growth would follow maturity by about its price over that of growth in a family.
+        held_back = self.pair.maturity_price * np.sqrt(self.shares @ ahead**2) / self.model.lambda_family
+        return bool(held_back > _HELD_BACK)
+
     @cached_property
     def dependence(self) -> float:
         """From 0 if all metacells have the same descendants, to 1."""
@@ -109,7 +124,21 @@ class Assessment:
         found, excess = measures.orphans(
             pair.source_centroids, pair.target_centroids, drift, self.target_counts[:, present]
         )
+        if self.names is not None and len(found):
+            # A type that has given way to its children is a plausible ancestor, however far they have come.
+            stranger = ~self._replaces_its_nearest(present, found)
+            found, excess = found[stranger], excess[stranger]
         return present[found], excess
+
+    def _replaces_its_nearest(self, late_types: Ints, far: Ints) -> Mask:
+        """Tell which `far` ones of some late types lie nearest to an early type that has lost most of its share."""
+        early_counts = self.source_counts[:, np.flatnonzero(self.source_counts.sum(axis=0))]
+        late_counts = self.target_counts[:, late_types]
+        n_early, n_late = early_counts.sum(axis=0), late_counts.sum(axis=0)
+        early = early_counts.T @ self.pair.source_centroids / n_early[:, None]
+        nearest = cdist(late_counts.T @ self.pair.target_centroids / n_late[:, None], early).argmin(axis=1)
+        kept = totals(np.delete(nearest, far), np.delete(n_late, far), len(early)) / n_early
+        return np.asarray(kept[nearest[far]] < MOSTLY * kept[n_early >= min(HANDFUL, n_early.max())].max())
 
     @cached_property
     def _centred(self) -> Floats:

@@ -14,12 +14,10 @@ from timo_sc._data.messages import listing, warn
 from timo_sc._data.timeline import Timeline
 from timo_sc._warnings import ConvergenceWarning, ModelWarning, TimoWarning
 
-from .assessment import Assessment
+from .assessment import HANDFUL, Assessment
 
 #: Nine tenths of the descendants are then the same for every metacell.
 _INDEPENDENT_BELOW = 0.1
-#: So few cells may all be doublets or mislabelled.
-HANDFUL = 10
 #: Unrelated positions reach about this correlation by the choice of a rotation.
 _UNALIGNED_BELOW = 0.2
 _MOST_LISTED = 6  # keeps a warning to a few lines
@@ -79,7 +77,8 @@ def _capped(a: Assessment, params: Mapping[str, Any]) -> str | None:
 
 
 def _orphans(a: Assessment, _: Mapping[str, Any]) -> str | None:
-    return f"{_cells(a, a.target_counts, a.orphans[0])} in {{}}" if len(a.orphans[0]) else None
+    n_cells = a.target_counts.sum(axis=0)[a.orphans[0]].sum()  # strays get no verdict anyway
+    return f"{_cells(a, a.target_counts, a.orphans[0])} in {{}}" if n_cells >= HANDFUL else None
 
 
 def _unaligned(a: Assessment, _: Mapping[str, Any]) -> str | None:

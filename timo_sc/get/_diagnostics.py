@@ -35,6 +35,9 @@ def diagnostics(adata: AnnData, *, groupby: str | None = None, key: str = "timo"
     `drift_share`, `growth_follows_drift`
         The share of the variance of log growth that position along the mean displacement explains; and whether
         the model has taken movement for growth. True growth moves the mean too, so a high share alone is no fault.
+    `maturation_decided`
+        Whether the robust model kept mature cells from outgrowing their young relatives. That is as it should be where
+        cells differentiate. Under selection it hides the growth: use `maturation=0`.
     `continuum_growth`
         How much growth differs between types that no dip in density separates, as a root mean square over the
         cells. Above 0.3 it may as well be movement, unless clones decided. NaN for the paper's model.
@@ -86,6 +89,7 @@ def _measures(assessment: Assessment, early: pd.Index, late: pd.Index) -> dict[s
         "dependence": assessment.dependence,
         "drift_share": assessment.drift_share,
         "growth_follows_drift": assessment.growth_follows_drift,
+        "maturation_decided": assessment.maturation_decided,
         "continuum_growth": pair.continuum_growth,
         "max_growth": growth.max(),
         "fastest_type": early[growth.argmax()],

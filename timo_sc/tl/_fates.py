@@ -100,7 +100,7 @@ def fates(
     if ensemble:
         grid = read_grid(result)
         course = prepared(result.course, result.options, grid.seed, n_jobs)
-        for _, run in other_fits(course, result, result.options, grid, result.recipe, n_jobs):
+        for _, run in other_fits(course, result, types, result.options, grid, result.recipe, n_jobs):
             runs.append(_Fates.of(run, types, stop))
             del run  # the next run's couplings need its memory
 

@@ -40,8 +40,8 @@ def sensitivity(
     """Find which transitions and growth rates survive other assumptions.
 
     Snapshots leave open how much of a change in shares is growth, and how much is movement between types. So the
-    course is solved again with mature cells held to grow faster than the young ones of their family, with the
-    reverse, and on new metacells. If the result's model ignores maturity, the robust solution is added.
+    course is solved again for the least movement, with mature cells held to outgrow the young ones of their
+    family; for the most, with the reverse; and on new metacells. If the result's model ignores maturity, the robust solution is added.
     Together with :func:`timo_sc.tl.bootstrap`, in either order, this gives the verdicts.
 
     The other arguments add settings: every combination of `model`, `lambda1` and `epsilon` with the result's own
@@ -134,7 +134,7 @@ def sensitivity(
 
     step = Step("solving under other assumptions")
     course = prepared(result.course, result.options, grid.seed, n_jobs)
-    others = other_fits(course, result, result.options, grid, result.recipe, n_jobs)
+    others = other_fits(course, result, types, result.options, grid, result.recipe, n_jobs)
     by_span, table = ranges.gather(result, Setting.of(result.options), others, types, positions)
     entry = {
         "params": {"groupby": types.key, **asdict(grid), "threshold": threshold},

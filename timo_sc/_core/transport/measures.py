@@ -10,7 +10,9 @@ from timo_sc._core.spread import squared_distances
 
 from . import cost
 
+#: Of squared distances: twice as far from any earlier metacell as the usual late cell is.
 _TIMES_THE_MEDIAN = 4.0
+#: A source that is this far is hardly better than one picked at random.
 _SHARE_OF_RANDOM = 0.5
 _FAR = 25.0  # times the squared distance from the centre that 95% of the cells stay within
 
