@@ -98,7 +98,8 @@ def test_the_heatmap_is_the_table_and_says_how_it_is_normalised(full, normalize,
     ax, table = tm.pl.transitions(full, 2, 8, normalize=normalize), tm.get.transitions(full, 2, 8, normalize=normalize)
     np.testing.assert_array_equal(ax.images[0].get_array(), table)
     assert [label.get_text() for label in ax.get_yticklabels()] == table.index.tolist()
-    assert says in getattr(ax, f"get_{axis}label")()
+    assert says in " ".join(getattr(ax, f"get_{axis}label")().split())
+    assert "Give each spans=[(2, 8)]" in notes(ax)
     assert f"{table.iloc[0, 1]:.2f}" in [text.get_text() for text in ax.texts]
 
 

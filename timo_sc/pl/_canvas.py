@@ -32,14 +32,21 @@ class Canvas:
     """The user's axes, or a new figure of some inches that is no wider than a page."""
 
     def __init__(
-        self, axes: Any, n_panels: int, size: tuple[float, float], *, n_columns: int = 0, **layout: Any
+        self,
+        axes: Any,
+        n_panels: int,
+        size: tuple[float, float],
+        *,
+        n_columns: int = 0,
+        widest: float = PAGE,
+        **layout: Any,
     ) -> None:
         self._own = axes is None
         self._ticks: dict[Axes, tuple[np.ndarray, list[str]]] = {}
         #: What a reader could not guess, such as what was left out. It is written beneath the figure.
         self.notes: list[str] = []
         if axes is None:
-            n_columns, size = n_columns or n_panels, (min(size[0], PAGE), size[1])
+            n_columns, size = n_columns or n_panels, (min(size[0], widest), size[1])
             shape = math.ceil(n_panels / n_columns), n_columns
             grid = plt.subplots(*shape, figsize=size, layout="constrained", squeeze=False, **layout)[1].ravel()
             for spare in grid[n_panels:]:

@@ -32,12 +32,13 @@ def draw_heatmap(
     """Draw a table with values up to `top`; NaN is grey. `edges` has a row for each field, with its verdict."""
     (n_rows, n_columns), few = table.shape, max(table.shape) <= 12  # few names have room for several lines
     names = [f"{name} (dies out)" if dies else name for name, dies in zip(table.index, dying, strict=True)]
-    rows, columns = ([wrapped(name, 30 if few else 60) for name in side] for side in (names, table.columns))
+    rows = [wrapped(name, 30 if few else 48) for name in names]
+    columns = [wrapped(name, 30) if few else str(name) for name in table.columns]
     margin = width_of(rows, SMALL_SIZE) + 1.3
-    field = min(_FIELD, (PAGE - margin) / n_columns)
+    field = float(np.clip((PAGE - margin) / n_columns, height_of("", SMALL_SIZE), _FIELD))
     height = n_rows * max(field, *(height_of(name, SMALL_SIZE) for name in rows))
     size = max(field * n_columns, 2.2) + margin, max(height, 1.8) + width_of(columns, SMALL_SIZE) + 1.1
-    canvas, own = Canvas(ax, 1, size), ax is None
+    canvas, own = Canvas(ax, 1, size, widest=size[0]), ax is None  # wider than a page only if the user asks for more
     (ax,) = canvas.axes
     if not own:  # a third of the user's axes may go to the names and the colour bar
         field = min(np.array(ax.bbox.size) / ax.figure.dpi * (0.7, 0.8) / (n_columns, n_rows))

@@ -89,7 +89,9 @@ def sensitivity(
     canvas = Canvas(axes, 2, (PAGE, sum(heights) + 1.5), n_columns=1, height_ratios=heights)
     top, bottom = canvas.axes
 
-    top.set(xlabel=MEANING[normalize], xlim=None if normalize is None else (-0.03, 1.03))
+    top.set_xlabel(MEANING[normalize])
+    if normalize is not None:
+        top.set_xlim(-0.03, 1.03)
     band = draw_estimates(canvas, top, edges, "probability", names[0], "range")
     bottom.set(xlabel="relative growth (fold change per interval)")
     limits = set_growth_axis(canvas, bottom, "x", rates)

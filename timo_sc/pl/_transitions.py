@@ -125,9 +125,11 @@ def _heatmap(
     fields = edges[np.outer(rows, columns).ravel()]
     canvas = draw_heatmap(table.iloc[rows, columns], dying[rows], MEANING[how], top, ax, fields)
     row_sums = " (rows sum to 1)" if how == "source" else ""
-    column_sums = {"source": "", "target": " (columns sum to 1)", None: " (joint mass; the table sums to 1)"}[how]
+    column_sums = {"source": "", "target": " (columns sum to 1)", None: " (joint mass: sums to 1)"}[how]
     canvas.axes[0].set(ylabel=f"source, {first}{row_sums}", xlabel=f"target, {last}{column_sums}")
     canvas.notes.append(_verdict.note(edges))
+    if "verdict" not in edges and span[1] > span[0] + 1:
+        canvas.notes.append(f"Give each spans=[{tuple(result.timeline.labels[t] for t in span)}].")
     if not (rows.all() and columns.all()):
         canvas.notes.append(
             f"Shown are {'the largest ' * (groups is None)}{rows.sum()} of {len(rows)} source types and "
