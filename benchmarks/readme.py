@@ -11,7 +11,8 @@ def readme_figure():
     tm.tl.timo(adata, "day", groupby="cell_type", model="robust")
     tm.tl.bootstrap(adata)
     tm.tl.sensitivity(adata)
-    _, (flow, growth) = plt.subplots(2, figsize=(7, 6.6), height_ratios=[3, 2], layout="constrained")
+    panels = {"height_ratios": [3, 2], "hspace": 0.06}
+    _, (flow, growth) = plt.subplots(2, figsize=(7, 6.8), gridspec_kw=panels, layout="constrained")
     tm.pl.transitions(adata, ax=flow)
     tm.pl.growth(adata, ax=growth)
     save("readme", flow)
