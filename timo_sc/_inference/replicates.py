@@ -23,7 +23,7 @@ _LEAST_SOLVED = 8
 _IF_ALL_MISSED = 100
 #: With more metacells in a pair, one solve takes as long as hundreds of predictions. Then k = 100 s², and 18% must do.
 _LARGE = 400
-_AT_ONCE = 50  # predictions; each takes 20 bytes for an entry of the coupling
+_AT_ONCE = 32  # predictions; each takes 20 bytes for an entry of the coupling
 
 
 @dataclass(frozen=True)

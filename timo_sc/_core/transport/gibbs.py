@@ -14,6 +14,8 @@ from .lineage import Barrier
 
 #: Entries below exp(-DEPTH) times their source's largest are left out: they are lost in rounding.
 DEPTH = 42.0
+#: A dense kernel keeps more at no cost, so that a long step sees the entries that it brings into play.
+_DENSE_DEPTH = 250.0
 
 _ENTRIES_AT_ONCE = 1 << 16  # a block then fits the processor's cache
 _DENSE_ABOVE = 0.4  # share of the entries kept, above which dense products are faster
@@ -59,9 +61,9 @@ def build(source: Floats, target: Floats, epsilon: float, potential: Floats, bar
     if n_sources * n_targets <= _ENTRIES_AT_ONCE or np.mean(probe > -DEPTH) > _DENSE_ABOVE:
         dense = np.empty((n_targets, n_sources))
         for rows in _row_blocks(n_targets, n_sources):
-            block = np.clip(exponents(rows), -DEPTH, 1)
+            block = np.clip(exponents(rows), -_DENSE_DEPTH, 1)
             np.exp(block, out=dense[rows])
-            dense[rows] *= block > -DEPTH
+            dense[rows] *= block > -_DENSE_DEPTH
         return Kernel(dense, offset)
 
     values, columns, counts = [], [], [np.zeros(1, np.int64)]

@@ -68,12 +68,15 @@ class SemiDual:
         self.n_iter, self._price = 0, 0.0
         stiff = is_stiff(penalty.growth.families.rho, penalty.growth.metacells.rho)
         self._patience = _ANDERSON_STEPS_IF_STIFF if stiff else _ANDERSON_STEPS
-        if len(potential) ** 2 * (len(potential) + len(q)) <= _CHEAP_NEWTON:
-            self._patience = 0
         #: How the last iterates' Sinkhorn images and steps differed from those before them.
         self._memory: deque[tuple[Floats, Floats]] = deque(maxlen=_MEMORY)
         self._previous: tuple[Floats, Floats] | None = None
         self._rebuild(potential)
+        if (
+            isinstance(self.kernel.matrix, np.ndarray)
+            and len(potential) ** 2 * (len(potential) + len(q)) <= _CHEAP_NEWTON
+        ):
+            self._patience = 0
 
     @property
     def potential(self) -> Floats:
