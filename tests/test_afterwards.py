@@ -14,6 +14,8 @@ from helpers import assert_same_tables, doubts_ignored, refused, saved, small, s
 
 import timo_sc as tm
 from timo_sc._core.transport import solver
+from timo_sc._model.fit import fit
+from timo_sc._store.result import Result
 
 
 @pytest.mark.parametrize("form", ["h5ad", "zarr"])
@@ -86,8 +88,21 @@ def test_format_1_can_be_worked_on_and_gives_the_released_couplings(tmp_path):
     pd.testing.assert_frame_equal(tm.get.coupling(adata, 0, 8), released)
     with doubts_ignored():
         tm.tl.timo(adata)
-    assert adata.uns["timo"]["format_version"] == 2
+    assert adata.uns["timo"]["format_version"] == 3
     pd.testing.assert_frame_equal(tm.get.coupling(adata, 0, 8), released, atol=1e-8)
+
+
+def test_format_2_is_solved_again_under_the_model_that_it_stored():
+    adata = ad.read_h5ad(Path(__file__).parent / "data" / "format_2.h5ad")
+    result = Result(adata, "timo")
+    with pytest.warns(tm.TimoWarning, match="sisters: run `tm.tl.timo` again"):
+        again = fit(result.course, result.model, n_jobs=1)
+    for stored, pair in zip(result.pairs, again.pairs, strict=True):
+        np.testing.assert_allclose(pair.matrix.toarray(), stored.matrix.toarray(), atol=1e-4)
+    assert tm.get.transition_edges(adata).attrs["missing"] == ["tl.sensitivity"]  # its ranges certify nothing
+    with pytest.warns(tm.TimoWarning, match="sisters"):
+        tm.tl.sensitivity(adata, n_seeds=0, n_jobs=1)
+    assert "verdict" in tm.get.growth(adata)
 
 
 def test_reordering_cells_is_harmless(full):
@@ -161,8 +176,8 @@ def test_reading_first_or_from_a_newer_version(function):
     adata = small()
     with refused(adata, "Run `tm.tl.timo` first"):
         function(adata)
-    solved(adata).uns["timo"] = {"format_version": 3}
-    with refused(adata, "format version 3.*upgrade"):
+    solved(adata).uns["timo"] = {"format_version": 4}
+    with refused(adata, "format version 4.*upgrade"):
         function(adata)
 
 

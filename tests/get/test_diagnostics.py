@@ -1,5 +1,7 @@
 """The diagnostics, and the warnings that rest on them."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import truths
@@ -53,7 +55,7 @@ def test_true_growth_is_not_taken_for_drift():
 def test_a_bottleneck_is_counted_and_capped():
     adata = blobs({0: {"Prog": (1000, 0), "Ery": (2, 5)}, 1: {"Prog": (500, 0), "Ery": (500, 5)}})
     assert any("'Ery' (500 cells) in 0 → 1 from about 2" in text for text in said(tm.tl.timo, adata, groupby="kind"))
-    assert not any("handful" in text for text in said(tm.tl.timo, adata, model="robust"))
+    assert not any("handful" in text for text in said(tm.tl.timo, adata, model="robust", maturation=0))
     assert tm.get.diagnostics(adata)["max_growth"].item() == pytest.approx(10)
 
 
@@ -109,12 +111,42 @@ def test_not_converging_is_reported_and_stored():
     np.testing.assert_allclose(pair["matrix"].toarray().sum(axis=0), pair["target_sizes"] / 90)
 
 
-def test_growth_between_stages_of_a_continuum_is_doubted():
+def test_a_pair_says_whether_the_penalty_decided_its_growth():
     adata = truths.continuum(300, seed=5).adata
-    assert (
-        sum("stages of one continuum" in text for text in said(tm.tl.timo, adata, groupby="cell_type", model="robust"))
-        == 1
+    for maturation, decided in ((None, True), (0, False)):
+        with doubts_ignored():
+            tm.tl.timo(adata, groupby="cell_type", model="robust", maturation=maturation)
+        table = tm.get.diagnostics(adata)
+        assert table["maturation_decided"].any() == decided
+        assert (table["continuum_growth"].max() < 0.3) == decided
+
+
+@pytest.mark.parametrize("n_staying", [0, 30])
+def test_a_type_that_gives_way_to_its_children_is_their_plausible_ancestor(n_staying):
+    late = {"left": (135, -8), "right": (135, 8), "stem": (n_staying, 0), "rest": (30, 0, 4)}
+    assert not said(
+        tm.tl.timo, blobs({0: {"stem": (270, 0), "rest": (30, 0, 4)}, 1: late}), groupby="kind", model="robust"
     )
+
+
+@pytest.mark.parametrize("labels", [True, False])
+@pytest.mark.parametrize(
+    "make",
+    [
+        *(partial(truths.tree, seed) for seed in range(4)),
+        *(partial(truths.continuum, in_step=in_step) for in_step in (True, False)),
+        *(partial(truths.simulated, noise) for noise in (0.3, 1, 2)),
+        truths.fan,
+        truths.selection,
+    ],
+)
+def test_clean_courses_give_no_warning(make, labels):
+    truth = make()
+    groupby = truth.groupby if labels else None
+    assert not said(tm.tl.timo, truth.adata, **truth.arguments, groupby=groupby, model="robust", n_jobs=1)
+
+
+def test_growth_between_types_that_stand_apart_is_not_that_of_a_continuum():
     apart = blobs({0: {"A": (300, 0), "B": (300, 6)}, 1: {"A": (120, 0), "B": (480, 6)}})
     assert not said(tm.tl.timo, apart, groupby="kind", model="robust")
     assert tm.get.diagnostics(apart)["continuum_growth"].item() == 0

@@ -14,7 +14,15 @@ def test_edges_are_the_shares_of_ancestors_above_the_threshold(threshold):
     adata = solved(small(["d2", "d4", "d10"]), epsilon=0.5)
     with unchanged(adata):
         edges = tm.get.lineage(adata, threshold=threshold)
-    assert edges.columns.tolist() == ["source_time", "source", "target_time", "target", "share"]
+    assert edges.columns.tolist() == [
+        "source_time",
+        "source",
+        "target_time",
+        "target",
+        "share",
+        "n_source_cells",
+        "n_target_cells",
+    ]
     for source, target in (("d2", "d4"), ("d4", "d10")):
         joint = tm.get.transitions(adata, source, target, normalize=None)
         shares = (joint / joint.sum()).to_numpy().ravel()

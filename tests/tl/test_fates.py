@@ -93,10 +93,25 @@ def test_the_ensemble_is_the_mean_over_the_settings_of_sensitivity():
     for epsilon in (0.2, 0.1, 0.005):
         tm.tl.fates(solved(adata, epsilon=epsilon))
         runs.append(tm.get.table(adata, "fates"))
-    tm.tl.sensitivity(adata, model=[], lambda1=[], epsilon=[0.1, 0.2], contrary_prior=1, graining=[], n_seeds=0)
-    tm.tl.fates(adata, ensemble=True)
-    pd.testing.assert_frame_equal(tm.get.table(adata, "fates"), sum(runs) / 3, atol=1e-4)
-    np.testing.assert_allclose(adata.obs["timo_fate_range"], np.ptp(runs, axis=0).max(axis=1), atol=1e-4)
+    sums = []
+    for epsilon in ([], [0.1, 0.2]):
+        tm.tl.sensitivity(adata, epsilon=epsilon, n_seeds=0)
+        tm.tl.fates(adata, ensemble=True)
+        sums.append(tm.get.table(adata, "fates") * len(tm.get.table(adata, "sensitivity")))
+    pd.testing.assert_frame_equal(sums[1] - sums[0], runs[0] + runs[1], atol=1e-4)
+    assert (adata.obs["timo_fate_range"] >= np.ptp(runs, axis=0).max(axis=1) - 1e-4).all()
+
+
+@pytest.mark.parametrize(("priming", "least", "most"), [(0, 0, 0.02), (0.5, 0.6, 1)])
+def test_robust_fates_are_sure_only_where_cells_are_primed(priming, least, most):
+    adata = tm.datasets.simulate(priming=priming)
+    tm.tl.timo(adata, groupby="cell_type", model="robust", time_points=[2, 4])
+    tm.tl.fates(adata)
+    stem = (adata.obs["day"] == 2) & (adata.obs["cell_type"] == "Stem")
+    fates = tm.get.table(adata, "fates")[stem]
+    assert least <= (fates.max(axis=1) > 0.95).mean() <= most
+    by_type = np.average(fates, axis=0, weights=adata.obs["timo_progeny"][stem])
+    np.testing.assert_allclose(by_type, tm.get.transitions(adata, 2, 4).loc["Stem"], atol=1e-5)
 
 
 def test_the_ensemble_is_seldom_sure_where_nothing_gives_fate_away():

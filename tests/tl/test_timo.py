@@ -79,7 +79,7 @@ def test_no_other_argument_is_needed_and_each_choice_is_logged(monkeypatch):
         "finished in",
     ):
         assert choice in "\n".join(logged)
-    assert adata.uns["timo"]["format_version"] == 2
+    assert adata.uns["timo"]["format_version"] == 3
     assert [pair["converged"] for pair in adata.uns["timo"]["couplings"].values()] == [True] * 4
     assert random.getstate() == states[0]
     np.testing.assert_array_equal(np.random.get_state()[1], states[1])  # noqa: NPY002
@@ -184,8 +184,8 @@ def test_each_option_overrides_its_preset(options, expected):
 
 
 def test_the_robust_model_with_every_option_undone_is_the_papers():
-    undone = solved(model="robust", remove_drift=False, lambda2=0.1, max_growth=np.inf)
-    pd.testing.assert_frame_equal(tm.get.coupling(undone, 0, 2), tm.get.coupling(solved(), 0, 2))
+    undone = solved(model="robust", remove_drift=False, lambda2=0.1, max_growth=np.inf, maturation=0)
+    pd.testing.assert_frame_equal(tm.get.coupling(undone, 1, 2), tm.get.coupling(solved(), 1, 2))
 
 
 def test_the_robust_model_ignores_a_shift_also_in_the_bootstrap():

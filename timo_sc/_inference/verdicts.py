@@ -94,8 +94,8 @@ def _transition_doubts(fit: Fit, steps: list[Assessment], types: Labels, span: S
             Doubt.HANDFUL: (n_early[:, None] < HANDFUL) | (n_late < HANDFUL),
             Doubt.DIES_OUT: (joint.sum(axis=1) < DIES_OUT * n_early / n_early.sum())[:, None],
             Doubt.AT_THE_CAP: surplus,
-            Doubt.NO_ANCESTOR: np.isin(targets, steps[-1].orphans[0]),
             Doubt.YOUNGER: younger & ~by_clones,
+            Doubt.NO_ANCESTOR: np.isin(targets, steps[-1].orphans[0]),
             Doubt.OVERLAP: (back.to_numpy() > joint / 2) & (sources[:, None] != targets) & ~by_clones,
         }
     )

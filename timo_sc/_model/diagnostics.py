@@ -77,8 +77,10 @@ def _capped(a: Assessment, params: Mapping[str, Any]) -> str | None:
 
 
 def _orphans(a: Assessment, _: Mapping[str, Any]) -> str | None:
-    n_cells = a.target_counts.sum(axis=0)[a.orphans[0]].sum()  # strays get no verdict anyway
-    return f"{_cells(a, a.target_counts, a.orphans[0])} in {{}}" if n_cells >= HANDFUL else None
+    far = a.orphans[0]
+    n_cells = a.target_counts.sum(axis=0)[far]
+    far = far[(n_cells if a.names is not None else np.full(len(far), n_cells.sum())) >= HANDFUL]  # not mere strays
+    return f"{_cells(a, a.target_counts, far)} in {{}}" if len(far) else None
 
 
 def _unaligned(a: Assessment, _: Mapping[str, Any]) -> str | None:

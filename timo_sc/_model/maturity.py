@@ -22,6 +22,7 @@ from timo_sc._core.arrays import Floats, Ints, Mask, group_means, indicator, tot
 from timo_sc._core.clustering import density_dip
 from timo_sc._core.spread import squared_distances
 from timo_sc._core.transport.cost import rounding
+from timo_sc._core.transport.solver import Marginal, matched_drift
 from timo_sc._data.course import Course, Maturity
 
 #: In time steps. Sampling alone makes two types of one age differ by about half as much.
@@ -51,6 +52,11 @@ class _Snapshot:
     centroids: Floats
     sizes: Floats
     population: Ints
+
+    @property
+    def marginal(self) -> Marginal:
+        shares = self.sizes / self.sizes.sum()
+        return Marginal(self.centroids, shares, shares, self.population)
 
 
 @dataclass(frozen=True)
@@ -101,7 +107,9 @@ def with_maturity(course: Course, n_jobs: int | None) -> Course:
     # Distances mean nothing from one embedding to another, so each sees only its own time points.
     for shared in [[pair] for pair in pairs] if course.embedding.per_pair else [list(pairs)]:
         centroids = [*(course.centroids[pair][0] for pair in shared), course.centroids[shared[-1]][1]]
-        snapshots = [_Snapshot(t, own, sizes[t], populations[t]) for t, own in enumerate(centroids, shared[0])]
+        snapshots = _aligned(
+            [_Snapshot(t, own, sizes[t], populations[t]) for t, own in enumerate(centroids, shared[0])]
+        )
         maturities = _maturities(snapshots)
         groups = _Groups.of(snapshots, maturities)
         nearest = _nearest(groups)
@@ -115,6 +123,16 @@ def with_maturity(course: Course, n_jobs: int | None) -> Course:
             family = _families(links, source.population)
             found.append(Maturity(early, late, family, cloud[source.population]))
     return replace(course, maturity=found)
+
+
+def _aligned(snapshots: list[_Snapshot]) -> list[_Snapshot]:
+    """Undo the shift that the populations of consecutive time points share, which may be a batch effect."""
+    aligned, shift = [snapshots[0]], np.zeros(snapshots[0].centroids.shape[1])
+    for early, late in pairwise(snapshots):
+        if (step := matched_drift(early.marginal, late.marginal)) is not None:
+            shift = shift + step
+        aligned.append(replace(late, centroids=late.centroids - shift))
+    return aligned
 
 
 def _maturities(snapshots: list[_Snapshot]) -> list[Floats]:

@@ -40,9 +40,9 @@ def sensitivity(
     """Find which transitions and growth rates survive other assumptions.
 
     Snapshots leave open how much of a change in shares is growth, and how much is movement between types. So the
-    course is solved again for the least movement, with mature cells held to outgrow the young ones of their
-    family; for the most, with the reverse; and on new metacells. If the result's model ignores maturity, the robust solution is added.
-    Together with :func:`timo_sc.tl.bootstrap`, in either order, this gives the verdicts.
+    course is solved again for the least movement, with mature cells held to outgrow the young ones of their family;
+    for the most, with the reverse; and on new metacells. If the result's model ignores maturity, the robust solution
+    is added. Together with :func:`timo_sc.tl.bootstrap`, in either order, this gives the verdicts.
 
     The other arguments add settings: every combination of `model`, `lambda1` and `epsilon` with the result's own
     values. Every other option of :func:`timo_sc.tl.timo` stays in force. No range can show an error that all

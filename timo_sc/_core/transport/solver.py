@@ -96,7 +96,7 @@ def solve(
         return descend(start.drift, start)
     drift = _first_drift(source, target, model)
     plan = descend(drift, start)
-    if not model.remove_drift or (matched := _matched_drift(source, target)) is None:
+    if not model.remove_drift or (matched := matched_drift(source, target)) is None:
         return plan
     # Where shares change much, the means move though no cell does, and b can end up putting one population on another.
     typical = mean_cost(source.centroids + drift, target.centroids)
@@ -163,7 +163,7 @@ def _first_drift(source: Marginal, target: Marginal, model: Model) -> Floats:
     return np.asarray(target.mass @ target.centroids - source.mass @ source.centroids)
 
 
-def _matched_drift(source: Marginal, target: Marginal) -> Floats | None:
+def matched_drift(source: Marginal, target: Marginal) -> Floats | None:
     """Give the mean displacement of the populations that are on both sides, if any are."""
     n = max(source.population.max(), target.population.max()) + 1
     early, late = (indicator(side.population, n, side.mass) for side in (source, target))
