@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import truths
 from clonal import crossed, with_sisters
 from helpers import said, small, solved
 
@@ -40,7 +41,7 @@ def doubts(values, **options):
     ],
 )
 def test_what_is_no_lineage_is_doubted_once(values, says, groupby):
-    (message,) = (text for text in doubts(values, groupby=groupby) if "lineages" in text)
+    (message,) = (text for text in doubts(values, groupby=groupby) if "like lineages" in text)
     assert says in message
 
 
@@ -81,3 +82,11 @@ def test_clones_to_score_against_are_checked_too():
     adata.obs["clone"] = RANDOM.permutation(TRUE)
     with pytest.warns(UserWarning, match="no more related than at random"):
         tm.metrics.clone_agreement(adata, "clone")
+
+
+def test_old_clones_that_hold_all_types_alike_are_not_doubted():
+    adata = truths.tree(0, marked=6).adata
+    adata.obs["clone"] = adata.obs["clone"].where(adata.obs["clone"] % 10 == 0)
+    assert not [
+        text for text in said(tm.tl.timo, adata, groupby="cell_type", clone_key="clone") if "like lineages" in text
+    ]

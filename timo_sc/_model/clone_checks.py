@@ -31,10 +31,11 @@ _LEAST_ASSOCIATION = 0.02
 _ENOUGH_POWER = 40.0
 #: Fewer clones outside the commonest type cannot show an association.
 _LEAST_VARIETY = 10
-#: Sisters in those courses are at least 0.12 alike. The likeness of this many unrelated cells is seldom above 0.08.
+#: Sisters in those courses are at least 0.12 alike at some time. So many unrelated cells seldom reach 0.08.
 _UNALIKE, _LEAST_SISTERS = 0.08, 200
-#: Where each library counts from 1, nearly every number of the shorter list is in the longer.
-_NESTED = 0.9
+#: Where each library counts from 1, nearly every number of the shorter list is in the longer. That is a sign in
+#: itself, so less power will do, though not the little that a few dozen old clones of all types have.
+_NESTED, _POWER_IF_NESTED = 0.9, 5.0
 #: Barcodes of one clone occur together as often as each is detected, which is more often than this.
 _TOGETHER = 0.4
 #: So many cells with several barcodes, among so many entries of the matrix, are enough to tell.
@@ -100,7 +101,7 @@ def _doubt(clones: sparse.csr_array, timeline: Timeline, types: list[Ints], coun
             f"One clone ({n_cells:,} cells) holds nearly all cells of a type, at several time points. If its label "
             "means no barcode, make it a missing value. If the labels are cell types or clusters, pass the barcodes."
         )
-    elif pairs := [timeline.pair_name(pair) for pair, both in enumerate(pairwise(counts)) if _unrelated(*both)]:
+    elif pairs := [timeline.pair_name(pair) for pair in _unrelated_pairs(counts)]:
         doubt = (
             f"In {'; '.join(pairs)}, a clone's early and late cells are no more related than at random. If clones "
             "were numbered anew in each library, name them by their sequence. Check that `clone_key` does not hold "
@@ -136,22 +137,36 @@ def _clone_of_whole_types(counts: list[sparse.csr_array], types: list[Ints]) -> 
     return int(np.sum([each[n_times > 1].sum(axis=1) for each in counts], axis=0).max(initial=0))
 
 
-def _unrelated(early: sparse.csr_array, late: sparse.csr_array) -> bool:
-    """Tell whether the types of clones at two times are unrelated, where those of lineages would have shown it."""
+def _unrelated_pairs(counts: list[sparse.csr_array]) -> list[int]:
+    """List the pairs in which the types of clones are unrelated, where those of lineages would have shown it."""
+    likeness = np.array([_likeness(each) for each in counts])
+    # Old clones may come to hold all types alike, but random labels do so from the start.
+    at_random = not (likeness >= _UNALIKE).any()
+    expected = np.nan_to_num(np.maximum(likeness, 0))
+    return [
+        pair
+        for pair, (early, late) in enumerate(pairwise(counts))
+        if _unrelated(
+            early, late, expected[pair] * expected[pair + 1], at_random and np.isfinite(likeness[pair : pair + 2]).all()
+        )
+    ]
+
+
+def _unrelated(early: sparse.csr_array, late: sparse.csr_array, expected: float, at_random: bool) -> bool:
+    """Test one pair, given the association `expected` of its sisters, and whether those are alike only `at_random`."""
     present = [side.sum(axis=1) > 0 for side in (early, late)]
     shared = present[0] & present[1]
     n = int(shared.sum())
     if n < 2:
         return False
     before, after = (side[shared].multiply(1 / side[shared].sum(axis=1)[:, None]).tocsr() for side in (early, late))
-    likeness = np.array([_likeness(early), _likeness(late)])
-    expected = np.nan_to_num(np.maximum(likeness, 0)).prod()
     if _association(before, after) > max(_SIGNIFICANT * np.sqrt(2) / n, _LEAST_ASSOCIATION * expected):
         return False
     varied = n - max(before.sum(axis=0).max(), after.sum(axis=0).max()) >= _LEAST_VARIETY
     nested = n >= _NESTED * min(side.sum() for side in present)
-    at_random = (likeness < _UNALIKE).all() and min(_n_sisters(early), _n_sisters(late)) >= _LEAST_SISTERS
-    return bool(at_random or (varied and (nested or n * expected >= _ENOUGH_POWER)))
+    if at_random and min(_n_sisters(early), _n_sisters(late)) >= _LEAST_SISTERS:
+        return True
+    return bool(varied and n * expected >= (_POWER_IF_NESTED if nested else _ENOUGH_POWER))
 
 
 def _n_sisters(counts: sparse.csr_array) -> float:

@@ -23,8 +23,10 @@ from timo_sc._core.arrays import Floats, Ints, Mask, reciprocal, totals
 #: A clone with more early cells counts only as much as one with this many, so that a giant does not drown the others.
 MOST_SISTERS = 20
 #: Transport's account of a late type's ancestors is worth this many clones, times the root of the type's share.
-#: Like the next two, it was chosen on the tuning trees, where half or twice as much adds 0.005 at most.
+#: Like the next three, it was chosen on the tuning trees, where half or twice as much adds 0.005 at most.
 _TRANSPORT_WORTH = 35.0
+#: With this few clones it counts double, since how sisters differ is then a guess too.
+_FEW_CLONES = 30
 #: That worth is halved once the clones have paid this much log likelihood per late type to leave transport. With
 #: less, chance overrules transport; with more, dozens of clones that agree cannot.
 _PATIENCE = 4.0
@@ -116,7 +118,7 @@ class Sisters:
         shares, n = transport.sum(axis=0), self.n_clones
         seen, kernel = _columns(self.links) * n, self._kernel()
         visible = kernel.sum(axis=0)[:, None]
-        full_worth = _TRANSPORT_WORTH * np.sqrt(shares) + _TINY
+        full_worth = _TRANSPORT_WORTH * (1 + _FEW_CLONES / n.sum()) * np.sqrt(shares) + _TINY
         # With no clones, the prior is transport itself.
         evidence = n / (n + full_worth)
         opened = _columns(transport) + _OPENNESS * evidence * _columns(self.links * possible)
