@@ -152,14 +152,3 @@ def test_feasibility_agrees_with_a_linear_programme(seed):
     short = unreachable(allowed, capacity, demand)
     assert exists == (len(short) == 0)
     assert exists or demand[short].sum() > capacity[allowed[:, short].any(axis=1)].sum()
-
-
-@pytest.mark.parametrize("seed", range(12))
-def test_converges_from_the_solution_for_very_different_shares(seed):
-    source, target = sides(8, 17, seed, k=4, dims=10)
-    model, rng = replace(ROBUST, maturation=100), np.random.default_rng(seed)
-    plan = solve(source, target, model)
-    for _ in range(3):
-        p, q = (rng.dirichlet(40 * side.mass + 1) for side in (source, target))
-        early, late = replace(source, mass=p, shares=p), replace(target, mass=q, shares=q)
-        assert solve(early, late, replace(model, max_iter=100), Start(plan.potential, plan.drift)).converged

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 from scipy.special import logsumexp
 
-from timo_sc._core.transport import cost, solver
+from timo_sc._core.transport import cost, gibbs, solver
 from timo_sc._core.transport.model import Model
 from timo_sc._core.transport.solver import Marginal, Start
 
@@ -122,3 +122,8 @@ def test_cost_divisors():
     matrix = cdist(source, target, "sqeuclidean")
     found = [cost.cost_divisor(source, target, scaling) for scaling in ("mean", "median", 3, None)]
     np.testing.assert_allclose(found, [matrix.mean(), np.median(matrix), 3, 1])
+
+
+def test_a_dense_kernel_keeps_the_entries_that_a_long_step_brings_into_play():
+    points = np.array([[0.0], [10.0]])
+    np.testing.assert_allclose(np.log(gibbs.build(points, points, 1, np.zeros(2)).matrix), [[0, -100], [-100, 0]])
