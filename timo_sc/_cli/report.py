@@ -152,7 +152,7 @@ class Report:
         yield figure(
             self.figures / "growth_variance.png",
             "Variation of growth within types",
-            "Each point is a type at one time point. A high one does not grow as a whole, and may hide subtypes.",
+            "Each point is a type at one time point. The higher it lies, the more its cells differ in growth.",
         )
 
     def _tables(self) -> Iterator[Markup]:
