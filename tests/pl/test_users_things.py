@@ -11,7 +11,7 @@ from matplotlib.colors import to_hex, to_rgb
 
 import timo_sc as tm
 from timo_sc._data import obs
-from timo_sc._store import colors
+from timo_sc._tables import colors
 
 PLOTS = [
     (1, tm.pl.transitions),

@@ -7,8 +7,8 @@ import pandas as pd
 from anndata import AnnData
 
 from timo_sc._data import arguments
-from timo_sc._store.growth import growth_table
 from timo_sc._store.result import Result
+from timo_sc._tables.growth import growth_table
 
 
 def growth(

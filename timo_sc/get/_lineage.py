@@ -5,9 +5,9 @@ from typing import Any, Literal
 import pandas as pd
 from anndata import AnnData
 
-from timo_sc._store.lineage import lineage_table
 from timo_sc._store.result import Result
-from timo_sc._store.subset import read_subset
+from timo_sc._tables.lineage import lineage_table
+from timo_sc._tables.subset import read_subset
 
 
 def lineage(

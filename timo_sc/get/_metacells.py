@@ -12,8 +12,9 @@ from timo_sc._data import arguments
 from timo_sc._data.expression import Expression, has_expression
 from timo_sc._data.storage import in_memory, is_stored
 from timo_sc._data.timeline import storable
-from timo_sc._store import colors, layout
+from timo_sc._store import layout
 from timo_sc._store.result import Result
+from timo_sc._tables import colors
 
 
 def metacells(

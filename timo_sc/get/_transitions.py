@@ -10,7 +10,7 @@ from timo_sc._core.transport.chain import NORMALIZATIONS
 from timo_sc._data import arguments
 from timo_sc._data.timeline import Span, Timeline
 from timo_sc._store.result import Result
-from timo_sc._store.transitions import edges_table, type_table
+from timo_sc._tables.transitions import edges_table, type_table
 
 
 def transitions(

@@ -17,7 +17,7 @@ from timo_sc._data.obs import type_text
 from timo_sc._data.storage import is_annotated
 from timo_sc._data.time_order import locate
 from timo_sc._store.result import Result
-from timo_sc._store.transitions import type_table
+from timo_sc._tables.transitions import type_table
 
 from ._tables import Tables, checked
 

@@ -12,7 +12,7 @@ from matplotlib.patches import Patch
 from timo_sc._core.statistics.stages import by_stage
 from timo_sc._data.messages import InputError
 from timo_sc._data.time_order import locate
-from timo_sc._store import colors
+from timo_sc._tables import colors
 
 from ._canvas import Canvas
 from ._style import COLORS, dot, guide, ink

@@ -16,7 +16,7 @@ from timo_sc._data.messages import NotFoundError, listing
 from timo_sc._data.obs import Labels
 from timo_sc._data.storage import is_stored, obsm_keys
 from timo_sc._data.timeline import Timeline
-from timo_sc._store import colors
+from timo_sc._tables import colors
 
 from ._canvas import Entries
 from ._style import MOST_COLORS, dot

@@ -15,7 +15,7 @@ from timo_sc._data.messages import InputError, NotFoundError, listing
 from timo_sc._data.selection import fate_name
 from timo_sc._store.fates import read_fates, read_progeny
 from timo_sc._store.result import Result
-from timo_sc._store.subset import choose
+from timo_sc._tables.subset import choose
 
 from ._canvas import Canvas, legend_size
 from ._embedding import label_legend

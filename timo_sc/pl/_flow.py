@@ -10,9 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import to_rgba_array
 
-from timo_sc._store import colors
 from timo_sc._store.result import Result
-from timo_sc._store.subset import Subset
+from timo_sc._tables import colors
+from timo_sc._tables.subset import Subset
 
 from . import _verdict
 from ._canvas import Canvas

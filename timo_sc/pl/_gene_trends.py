@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 
 from timo_sc import get
 from timo_sc._data import selection
-from timo_sc._store import colors
 from timo_sc._store.result import Result
+from timo_sc._tables import colors
 
 from ._canvas import PAGE, Canvas, legend_size
 from ._style import dot, ink

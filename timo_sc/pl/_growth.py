@@ -11,10 +11,10 @@ from matplotlib.axes import Axes
 
 from timo_sc._core.transport.chain import DIES_OUT
 from timo_sc._data.messages import NotFoundError, listing
-from timo_sc._store import colors
-from timo_sc._store.growth import growth_table
 from timo_sc._store.result import Result
-from timo_sc._store.subset import read_subset
+from timo_sc._tables import colors
+from timo_sc._tables.growth import growth_table
+from timo_sc._tables.subset import read_subset
 
 from . import _verdict
 from ._canvas import Canvas, Entries, legend_size

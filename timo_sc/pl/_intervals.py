@@ -14,8 +14,8 @@ from timo_sc._data import arguments
 from timo_sc._data.messages import InputError, NotFoundError
 from timo_sc._store.intervals import N_KEPT, read_intervals
 from timo_sc._store.result import Result
-from timo_sc._store.subset import read_subset
-from timo_sc._store.transitions import edges_table
+from timo_sc._tables.subset import read_subset
+from timo_sc._tables.transitions import edges_table
 
 from . import _verdict
 from ._canvas import Canvas

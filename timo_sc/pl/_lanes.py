@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from timo_sc._store.subset import Subset
+from timo_sc._tables.subset import Subset
 
 from ._canvas import Canvas
 from ._style import ink

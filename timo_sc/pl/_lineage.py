@@ -7,10 +7,10 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
-from timo_sc._store import colors
-from timo_sc._store.lineage import lineage_table
 from timo_sc._store.result import Result
-from timo_sc._store.subset import read_subset
+from timo_sc._tables import colors
+from timo_sc._tables.lineage import lineage_table
+from timo_sc._tables.subset import read_subset
 
 from . import _verdict
 from ._lanes import ALONG, S_CURVE, Lanes

@@ -12,8 +12,8 @@ from timo_sc._data import obs
 from timo_sc._data.course import Request, read_times
 from timo_sc._data.embedding import Choice, Embedding
 from timo_sc._data.messages import InputError, NotFoundError, listing
-from timo_sc._store import colors
 from timo_sc._store.layout import recorded_params
+from timo_sc._tables import colors
 
 from ._canvas import Canvas, legend_size
 from ._embedding import axis_labels, draw_labels, label_legend, plane, read_basis

@@ -18,8 +18,8 @@ from timo_sc._data import arguments, obs
 from timo_sc._data.messages import InputError
 from timo_sc._store import layout
 from timo_sc._store.fates import read_progeny
-from timo_sc._store.growth import growth_table
 from timo_sc._store.result import Result
+from timo_sc._tables.growth import growth_table
 
 from . import _verdict
 from ._canvas import PAGE, Canvas, legend_size

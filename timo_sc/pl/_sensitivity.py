@@ -8,10 +8,10 @@ from matplotlib.axes import Axes
 
 from timo_sc._data import arguments
 from timo_sc._data.messages import NotFoundError
-from timo_sc._store.growth import growth_table
 from timo_sc._store.result import Result
-from timo_sc._store.subset import read_subset
-from timo_sc._store.transitions import edges_table
+from timo_sc._tables.growth import growth_table
+from timo_sc._tables.subset import read_subset
+from timo_sc._tables.transitions import edges_table
 
 from . import _verdict
 from ._canvas import PAGE, Canvas

@@ -11,7 +11,7 @@ from matplotlib.axis import Axis
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
-from timo_sc._store.colors import background
+from timo_sc._tables.colors import background
 
 from ._text import TICK_SIZE
 

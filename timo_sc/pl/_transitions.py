@@ -10,10 +10,10 @@ from matplotlib.axes import Axes
 from timo_sc._core.transport.chain import DIES_OUT, NORMALIZATIONS, Normalize, normalised
 from timo_sc._data import arguments
 from timo_sc._data.messages import InputError
-from timo_sc._store.lineage import lineage_table
 from timo_sc._store.result import Result
-from timo_sc._store.subset import choose, read_subset
-from timo_sc._store.transitions import edges_table
+from timo_sc._tables.lineage import lineage_table
+from timo_sc._tables.subset import choose, read_subset
+from timo_sc._tables.transitions import edges_table
 
 from . import _verdict
 from ._canvas import Canvas

@@ -24,7 +24,7 @@ from timo_sc._store import fingerprints, layout
 from timo_sc._store.changes import Changes
 from timo_sc._store.intervals import N_KEPT
 from timo_sc._store.result import Result
-from timo_sc._store.transitions import probabilities
+from timo_sc._tables.transitions import probabilities
 
 #: Replicates are solved less closely than the estimate, and do not resolve so small a probability.
 _UNRESOLVED = 1e-5

@@ -21,7 +21,7 @@ from timo_sc._inference.evidence import Evidence
 from timo_sc._store import layout, tables
 from timo_sc._store.changes import Changes
 from timo_sc._store.result import Result
-from timo_sc._store.transitions import probabilities
+from timo_sc._tables.transitions import probabilities
 
 #: The most by which the share of ancestry that clones decide may differ between conditions without a warning.
 _UNEVEN_CLONES = 0.2

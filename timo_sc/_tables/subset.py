@@ -10,8 +10,7 @@ import pandas as pd
 
 from timo_sc._data import arguments, obs
 from timo_sc._data.messages import InputError, NotFoundError, listing, warn
-
-from .result import Result
+from timo_sc._store.result import Result
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ import pandas as pd
 
 from timo_sc._core.arrays import Ints, Mask
 from timo_sc._data import arguments
+from timo_sc._store.result import Result
 
-from .result import Result
 from .subset import Subset
 from .transitions import edges_table
 

@@ -16,10 +16,9 @@ from timo_sc._data.obs import Labels
 from timo_sc._data.time_order import locate
 from timo_sc._data.timeline import Timeline
 from timo_sc._inference import verdicts
-
-from .intervals import read_intervals
-from .ranges import missing_steps, read_ranges
-from .result import Result
+from timo_sc._store.intervals import read_intervals
+from timo_sc._store.ranges import missing_steps, read_ranges
+from timo_sc._store.result import Result
 
 #: The columns that are in the unit of growth.
 _FACTORS = ("growth", "low", "high", "se", "ci_low", "ci_high", "range_low", "range_high")

@@ -14,10 +14,9 @@ from timo_sc._data.obs import Labels
 from timo_sc._data.timeline import Span
 from timo_sc._inference import verdicts
 from timo_sc._inference.verdicts import Bounds
-
-from .intervals import Intervals, read_intervals
-from .ranges import Ranges, missing_steps, read_ranges
-from .result import Result
+from timo_sc._store.intervals import Intervals, read_intervals
+from timo_sc._store.ranges import Ranges, missing_steps, read_ranges
+from timo_sc._store.result import Result
 
 
 def type_table(result: Result, types: Labels, first: int, last: int, normalize: Normalize) -> pd.DataFrame:

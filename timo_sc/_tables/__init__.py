@@ -1,0 +1,1 @@
+"""A stored result as the tables that `get` returns and `pl` draws."""
