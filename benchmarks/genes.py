@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 import scanpy as sc
 import truths
-from common import load, report, require
+from common import isolated, isolated_in_release, load, report, require
 from scipy import sparse, stats
+from threadpoolctl import threadpool_limits
 
 import timo_sc as tm
 
@@ -229,33 +230,53 @@ def prior_against_moscot():
     report("prior_against_moscot", pd.DataFrame(rows))
 
 
-def genes_at_scale(n_cells=50_000, n_genes=20_000):
-    """CPU time and added memory on a backed matrix, 5% full, of five time points."""
-    adata = tm.datasets.simulate(n_cells // 5)
-    tm.tl.timo(adata, groupby="cell_type", n_jobs=1)
-    noise = sparse.random(adata.n_obs, n_genes - adata.n_vars, 0.05, "csr", np.float32, np.random.default_rng(0))
-    matrix = sparse.hstack([adata.X, noise], format="csr")
-    calls = {
-        "driver_genes": tm.tl.driver_genes,
-        "growth_genes, cell": tm.tl.growth_genes,
-        "growth_genes, metacell": lambda data: tm.tl.growth_genes(data, level="metacell"),
-        "growth_prior": lambda data: tm.pp.growth_prior(data, proliferation=data.var_names[:15]),
-        "pair_pca": tm.pp.pair_pca,
-    }
+_STEPS = {
+    "driver_genes": lambda data: tm.tl.driver_genes(data),
+    "growth_genes, cell": lambda data: tm.tl.growth_genes(data),
+    "growth_genes, metacell": lambda data: tm.tl.growth_genes(data, level="metacell"),
+    "growth_prior": lambda data: tm.pp.growth_prior(data, proliferation=data.var_names[:15]),
+    "pair_pca": lambda data: tm.pp.pair_pca(data),
+}
+
+
+def _write_wide_course(path, n_genes, n_cells=50_000):
+    """Five time points, with noise genes that are 5% full beside the simulated ones."""
+    adata, rng = tm.datasets.simulate(n_cells // 5), np.random.default_rng(0)
+    draws = (rng.random((1_000, n_genes - adata.n_vars), np.float32) for _ in range(n_cells // 1_000))
+    noise = sparse.vstack([sparse.csr_matrix(np.where(draw < 0.05, 20 * draw, 0)) for draw in draws])
+    ad.AnnData(sparse.hstack([adata.X, noise], format="csr"), adata.obs, obsm=dict(adata.obsm)).write_h5ad(path)
+
+
+def _cost(path, steps):
+    backed, rows = ad.read_h5ad(path, backed="r"), []
+    tm.tl.timo(backed, groupby="cell_type", n_jobs=1)
+    for name in steps:
+        tracemalloc.start()
+        start = time.process_time()
+        with threadpool_limits(1):
+            _STEPS[name](backed)
+        seconds, peak = time.process_time() - start, tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        rows.append({"call": name, "genes": backed.n_vars, "CPU s": seconds, "added MB": peak / 1e6})
+    return rows
+
+
+def genes_at_scale():
+    """CPU time and added memory on a backed matrix of 50,000 cells."""
     rows = []
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "course.h5ad")
-        ad.AnnData(matrix, adata.obs, uns=adata.uns, obsm=dict(adata.obsm)).write_h5ad(path)
-        backed = ad.read_h5ad(path, backed="r")
-        for name, call in calls.items():
-            tracemalloc.start()
-            start = time.process_time()
-            call(backed)
-            seconds, peak = time.process_time() - start, tracemalloc.get_traced_memory()[1]
-            tracemalloc.stop()
-            rows.append({"call": name, "CPU s": seconds, "peak MB": peak / 1e6, "X MB": 8 * matrix.nnz / 1e6})
-        backed.file.close()
+        for n_genes, steps in ((5_000, ["growth_genes, cell"]), (20_000, list(_STEPS))):
+            _write_wide_course(path := Path(folder, "course.h5ad"), n_genes)
+            rows += isolated(_cost, path, steps)
     report("genes_at_scale", pd.DataFrame(rows))
+
+
+def pair_pca_against_release():
+    """The same for `pp.pair_pca` on 20,000 genes. The release takes nearly three minutes."""
+    with tempfile.TemporaryDirectory() as folder:
+        _write_wide_course(path := Path(folder, "course.h5ad"), 20_000)
+        table = pd.DataFrame([run(_cost, path, ["pair_pca"])[0] for run in (isolated, isolated_in_release)])
+    report("pair_pca", table.assign(version=["this", "0.2.0"], ratio=table["CPU s"] / table["CPU s"][1]))
 
 
 BENCHMARKS = [
@@ -267,4 +288,5 @@ BENCHMARKS = [
     prior_quality,
     prior_against_moscot,
     genes_at_scale,
+    pair_pca_against_release,
 ]

@@ -1,8 +1,5 @@
 """Time and peak memory, beside the peers. Each workload has its own process and is warmed up first."""
 
-import os
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
@@ -210,20 +207,4 @@ def solver():
     )
 
 
-def first_call():
-    code = (
-        "import time, scanpy; start = time.perf_counter(); import timo_sc as tm; "
-        "tm.tl.timo(tm.datasets.simulate()); print(time.perf_counter() - start)"
-    )
-    with tempfile.TemporaryDirectory() as cache:
-        env = {**os.environ, "NUMBA_CACHE_DIR": cache}
-        times = [
-            float(subprocess.run([sys.executable, "-c", code], env=env, capture_output=True, check=True).stdout)
-            for _ in range(2)
-        ]
-    report(
-        "first_call", pd.DataFrame({"process": ["first, compiling", "later"], "seconds beyond importing scanpy": times})
-    )
-
-
-BENCHMARKS = [scaling, atlas_results, real_scale, seacells, approximation, solver, first_call]
+BENCHMARKS = [scaling, atlas_results, real_scale, seacells, approximation, solver]

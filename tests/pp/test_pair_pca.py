@@ -49,9 +49,19 @@ def test_lazy_expression(tmp_path):
 @pytest.mark.parametrize("n", [3, 150])
 def test_many_genes_converge_on_the_same_components(monkeypatch, n):
     monkeypatch.setattr(components, "_EXACT_UP_TO", 0)
+    monkeypatch.setattr(components, "_START_COLUMNS", 0)
     adata = course(n, genes=250)
     tm.pp.pair_pca(adata, n_comps=3)
     assert_components(adata, adata, atol=0.02)
+
+
+def test_a_programme_of_many_weak_genes_is_found_among_sparse_noise():
+    rng = np.random.default_rng(0)
+    state = np.arange(1_200) % 2
+    rates = np.where(np.arange(2_500) < 1_100, 0.3, 0.05 + 0.1 * state[:, None])  # the most variable know nothing
+    matrix = sparse.csr_array(rng.poisson(rates), dtype=np.float32)
+    mean, axes = components.principal_axes(lambda: [matrix[:500], matrix[500:]], 5)
+    assert abs(np.corrcoef(components.scores(matrix, mean, axes)[:, 0], state)[0, 1]) > 0.95
 
 
 def test_the_matrix_is_not_copied(monkeypatch):

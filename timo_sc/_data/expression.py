@@ -66,13 +66,6 @@ class Expression:
             )
         return bool(unlogged)
 
-    def mean(self, cells: Ints, genes: Ints) -> Floats:
-        """Average genes over some cells."""
-        total = np.zeros(len(genes))
-        for rows, columns, block in self.blocks(cells, genes):
-            total[columns] += np.ones(len(rows)) @ block
-        return total / len(cells)
-
     def sums(self, labels: Ints, n_labels: int, genes: Ints) -> Floats:
         """Sum genes over the cells of each label. Label -1 is left out."""
         out = np.zeros((n_labels, len(genes)), np.result_type(self._matrix.dtype, np.float32))

@@ -8,7 +8,7 @@ import numpy as np
 from anndata import AnnData
 
 from timo_sc._core.arrays import Floats, Ints
-from timo_sc._core.statistics.components import principal_axes
+from timo_sc._core.statistics.components import principal_axes, scores
 from timo_sc._data import arguments
 from timo_sc._data.expression import Expression
 from timo_sc._data.messages import InputError, Step
@@ -37,7 +37,7 @@ def pair_pca(
     Components of a whole course go mostly to the differences between distant stages. Those of one pair, as
     moscot and Waddington-OT use them, resolve the cells that are to be coupled. Genes are centred, not scaled.
     Expression is read in slices and never copied whole. Up to 2,000 genes the components are exact; for more they
-    are refined in up to 16 passes, until the variance that they explain stops growing.
+    start from those of the 1,000 most variable, and are refined on all until a further pass would explain little more.
 
     Parameters
     ----------
@@ -122,7 +122,6 @@ def _check_keys(adata: AnnData, key_added: str, keys: list[str]) -> None:
 
 def _project(expression: Expression, cells: Ints, genes: Ints, out: Floats) -> None:
     """Write the components of some cells into their rows of `out`."""
-    mean = expression.mean(cells, genes)
-    axes = principal_axes(lambda: (block for _, block in expression.rows(cells, genes)), mean, out.shape[1])
+    mean, axes = principal_axes(lambda: (block for _, block in expression.rows(cells, genes)), out.shape[1])
     for rows, block in expression.rows(cells, genes):
-        out[rows] = block @ axes - mean @ axes
+        out[rows] = scores(block, mean, axes)
