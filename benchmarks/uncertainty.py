@@ -233,19 +233,6 @@ def shuffled_conditions():
     report("shuffled_conditions", pd.DataFrame(rows, columns=columns))
 
 
-def real_conditions():
-    adata = load("weinreb2020_full_2d")
-    tm.tl.timo(adata, groupby="cell_type", use_rep="X_spring")
-    adata.obs["shuffled labels"] = np.random.default_rng(0).permutation(adata.obs["starting_population"])
-    rows = []
-    for key in ("shuffled labels", "starting_population"):
-        tm.tl.compare_conditions(adata, key, n_boot=100)
-        table = tm.get.table(adata, "compare_conditions").dropna(subset="pvalue")
-        rows.append((key, len(table), (table["pvalue"] < 0.05).sum(), (table["pvalue_adj"] < 0.05).sum()))
-    report("real_conditions", pd.DataFrame(rows, columns=["condition", "tests", "p < 0.05", "FDR < 0.05"]))
-    save("real_conditions", tm.pl.conditions(adata))
-
-
 BENCHMARKS = [
     convergence,
     intervals,
@@ -253,5 +240,4 @@ BENCHMARKS = [
     large_intervals,
     conditions,
     shuffled_conditions,
-    real_conditions,
 ]
