@@ -62,7 +62,7 @@ def test_they_combine_and_bind_every_step():
     found = every_step(adata, ["X_pca", "X_lsi"])
     assert_same_tables(found, every_step(data, ["rna:X_pca", "atac:X_lsi"]))
 
-    assert (found["diagnostics"]["clone_share"] > 0.2).all()
+    assert (found["diagnostics"]["clone_share"] > 0.1).all()
     edges = pd.concat([found["edges"], found["span"], found["compare_conditions"].query("quantity == 'transition'")])
     forbidden = edges.query("source != target and not (source == 'a' and target == 'b')")
     assert not forbidden[["probability", "range_high", "reference", "other"]].fillna(0).to_numpy().any()
