@@ -1,6 +1,7 @@
 """The diagnostics, and the warnings that rest on them."""
 
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ import truths
 from helpers import blobs, cell_coupling, doubts_ignored, said, small, solved
 
 import timo_sc as tm
+from timo_sc._model.diagnostics import DIAGNOSTICS
 
 TWO = {"A": (100, 0, 0), "B": (100, 0, 6)}
 
@@ -190,3 +192,11 @@ def test_a_bottleneck_is_found_without_any_types(metacell_key):
     adata.obs["own"] = adata.obs["kind"] + (np.arange(adata.n_obs) % 15).astype(str)
     assert any("handful of cells" in text for text in said(tm.tl.timo, adata, metacell_key=metacell_key))
     assert tm.get.diagnostics(adata)["effective_ancestors"].item() < 2.5
+
+
+def test_the_manual_lists_every_diagnostic_with_its_remedy():
+    page = Path(__file__).parents[2] / "docs" / "method.md"
+    if not page.exists():
+        pytest.skip("a source distribution has no manual")
+    rows = [line.strip("| ").split(" | ") for line in page.read_text("utf-8").splitlines()]
+    assert {(d.name, d.remedy) for d in DIAGNOSTICS} <= {(row[0], row[-1]) for row in rows}
