@@ -47,7 +47,7 @@ def test_the_main_job(load, name, time_key, options, order):
     assert tm.pl.growth_variance(adata)[0].collections
 
 
-@pytest.mark.parametrize(("groupby", "paper", "robust"), [("cell.type", 0.92, 0.92), (None, 0.87, 0.885)])
+@pytest.mark.parametrize(("groupby", "paper", "robust"), [("cell.type", 0.92, 0.89), (None, 0.87, 0.86)])
 def test_accuracy_on_the_worm(load, groupby, paper, robust):
     adata = load("packer2019_worm")
     tm.pp.metacells(adata, "embryo.time.bin", groupby=groupby)

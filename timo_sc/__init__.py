@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
     from . import datasets, get, metrics, pl, pp, tl
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "ConvergenceWarning",
     "InputWarning",

@@ -50,7 +50,7 @@ def dense_minimiser(source, target, model, forbidden=None):
             extra = max(model.lambda1, min(1, model.lambda2)) - model.lambda1
             gained = (r - p) @ source.maturity
             growth += extra * (rel_entr(big_r, big_p).sum() - families)
-            growth += model.maturation / 2 * (gained if model.two_sided else max(gained, 0)) ** 2
+            growth += model.maturation / 2 * max(gained, 0) ** 2
         return (pi * cost).sum() + model.epsilon * entropy + growth
 
     start = np.r_[np.repeat(np.log(p), len(q)), q @ target.centroids - p @ source.centroids]
@@ -71,7 +71,7 @@ def test_agrees_with_a_dense_minimiser(seed, options):
     assert np.abs(found - dense_minimiser(source, target, model)).sum() < 2e-4
 
 
-@pytest.mark.parametrize("options", [{}, {"max_growth": 1.1}, {"two_sided": True}, {"lambda1": 0.01}], ids=str)
+@pytest.mark.parametrize("options", [{}, {"max_growth": 1.1}, {"lambda1": 0.01}], ids=str)
 def test_maturing_agrees_with_a_dense_minimiser(options):
     source, target = sides(5, 3, k=3)
     prior = source.mass * np.linspace(0.8, 1.2, 5)
@@ -81,7 +81,7 @@ def test_maturing_agrees_with_a_dense_minimiser(options):
         plan = solve(early, target, model)
         assert np.abs(plan.coupling.toarray() - dense_minimiser(early, target, model)).sum() < 2e-4
         gained = (plan.coupling.sum(axis=1) - early.mass) @ early.maturity
-        assert plan.maturity_price == pytest.approx(100 * (gained if model.two_sided else max(gained, 0)), abs=1e-6)
+        assert plan.maturity_price == pytest.approx(100 * max(gained, 0), abs=1e-6)
         prices.append(plan.maturity_price)
     assert max(prices) > 0
 
@@ -90,7 +90,7 @@ def test_maturing_agrees_with_a_dense_minimiser(options):
 def test_forbidden_pairs_agree_with_a_dense_minimiser(maturation):
     source, target = sides(6, 5)
     allowed, model = np.array([[1, 1, 0], [0, 1, 0], [1, 0, 1]], bool), replace(ROBUST, epsilon=0.1, scale_cost=40.0)
-    model = replace(model, maturation=maturation, two_sided=True)
+    model = replace(model, maturation=maturation)
     forbidden = ~allowed[np.ix_(source.population, target.population)]
     found = solve(
         source, target, model, None, Barrier(allowed, source.population, target.population)
@@ -125,7 +125,7 @@ def test_with_drift_removed_a_translation_changes_nothing(scale_cost):
 def test_converges_over_the_documented_range(maturation, epsilon, lambda1, seed, max_growth):
     source, target = sides(30, 35, seed, k=4, spread=2 / (seed + 1))
     model = replace(ROBUST, epsilon=epsilon, lambda1=lambda1, lambda2=max(3, lambda1), max_growth=max_growth)
-    plan = solve(source, target, replace(model, maturation=maturation, two_sided=seed == 1))
+    plan = solve(source, target, replace(model, maturation=maturation))
     assert plan.converged
     np.testing.assert_allclose(plan.coupling.sum(axis=0), target.mass, rtol=1e-13)
     growth = np.bincount(source.population, plan.coupling.sum(axis=1)) / np.bincount(source.population, source.mass)

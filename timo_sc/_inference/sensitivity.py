@@ -8,7 +8,7 @@ from itertools import product
 
 import numpy as np
 
-from timo_sc._core.arrays import Floats, totals
+from timo_sc._core.arrays import Floats, reciprocal, totals
 from timo_sc._data.course import Course
 from timo_sc._data.messages import InputError, warn
 from timo_sc._data.obs import Labels
@@ -47,7 +47,7 @@ class Grid:
 class Setting:
     """One set of assumptions.
 
-    With a `tilt` above 0, mature cells are held to outgrow the young, which leaves the least movement between types.
+    With a `tilt` above 0, mature cells may outgrow the young, which leaves the least movement between types.
     Below 0 they fall behind, and whole types are transported loosely, which gives the most.
     `metacells` counts the rebuilt ones from 1; 0 is the result's own.
     """
@@ -139,7 +139,10 @@ def other_fits(
         if setting.tilt < 0:
             model, varied = replace(model, scale_cost="mean"), variants.with_whole_types(course, types, n_jobs)
         if setting.tilt:
-            model, varied = replace(model, two_sided=True), _with_prior(varied, _tilted(varied, setting.tilt))
+            factors = [_tilted(varied, pair, setting.tilt) for pair in range(len(estimate.pairs))]
+            if setting.tilt > 0:
+                factors = [_within_the_shares(course, estimate, pair, own) for pair, own in enumerate(factors)]
+            varied = _with_prior(varied, factors)
         if setting.metacells:
             recipe, within = recipe_for(grid.seed + setting.metacells)
             recipe = replace(recipe, graining=setting.graining or recipe.graining)
@@ -162,15 +165,27 @@ def other_fits(
         warn(f"Some settings are left out, so the results say nothing about them. {reasons}", ConvergenceWarning)
 
 
-def _tilted(course: Course, tilt: float) -> list[Floats]:
-    """Expect of each metacell a growth that follows its maturity within its family."""
-    factors = []
-    for codes, maturity in zip(course.codes, course.maturity, strict=False):
-        sizes = totals(codes, None)
-        ahead = maturity.within_families(sizes)
-        spread = np.sqrt(np.average(ahead**2, weights=sizes))
-        factors.append(np.exp(tilt * ahead / max(spread, _LEAST_SPREAD)))
-    return factors
+def _tilted(course: Course, pair: int, tilt: float) -> Floats:
+    """Expect of each of a pair's sources a growth that follows its maturity within its family."""
+    maturity, sizes = course.maturity[pair], totals(course.codes[pair], None)
+    ahead = maturity.within_families(sizes)
+    return np.asarray(np.exp(tilt * ahead / max(np.sqrt(np.average(ahead**2, weights=sizes)), _LEAST_SPREAD)))
+
+
+def _within_the_shares(course: Course, estimate: Fit, pair: int, expected: Floats) -> Floats:
+    """Let growth explain a change of shares within a family, but not overshoot it: the surplus would have to move back."""
+    family, population = course.maturity[pair].family, course.population_of(pair)
+    early, late = estimate.chain.proportions[pair : pair + 2]
+
+    def of_family(values: Floats) -> Floats:
+        return (totals(family, early * values) / totals(family, early))[family]
+
+    later_share = totals(course.population_of(pair + 1), late, population.max() + 1)
+    observed = later_share[population] / totals(population, early)[population]
+    bounds = expected / of_family(expected), observed * reciprocal(of_family(estimate.chain.growth(pair)))
+    gain, loss = (np.min(bounds, axis=0) - 1).clip(0), (1 - np.max(bounds, axis=0)).clip(0)
+    shifted = np.minimum(of_family(gain), of_family(loss))  # what some gain, their relatives must lose
+    return np.asarray(1 + shifted * (gain * reciprocal(of_family(gain)) - loss * reciprocal(of_family(loss))))
 
 
 def _contrary(estimate: Fit, most: float) -> list[Floats]:

@@ -45,6 +45,7 @@ class Doubt(IntEnum):
     NO_ANCESTOR = 6
     YOUNGER = 7
     OVERLAP = 8
+    MATURING = 9
 
 
 _WORDS = {
@@ -57,6 +58,7 @@ _WORDS = {
     Doubt.NO_ANCESTOR: "the target has no plausible ancestor",
     Doubt.YOUNGER: "a step back to a younger type",
     Doubt.OVERLAP: "as much flows back, so the types may only overlap",
+    Doubt.MATURING: "its cells mature, which hides their growth",
 }
 #: These speak against claiming a transition, but not against ruling it out.
 _ONE_SIDED = (Doubt.AT_THE_CAP, Doubt.NO_ANCESTOR, Doubt.YOUNGER, Doubt.OVERLAP)
@@ -68,10 +70,16 @@ def doubts(fit: Fit, assessments: list[Assessment], types: Labels, span: Span) -
     found = {"transitions": _transition_doubts(fit, assessments[first:last], types, span)}
     if last == first + 1:
         pair, (present, n_cells) = assessments[first], fit.type_sizes(first, types)
-        capped = at_the_cap(pair)
-        found["type"] = _growth_doubts(pair, n_cells, fit.type_growth(first, types), np.isin(present, capped))
-        in_capped_type = np.isin(pair.source_counts.argmax(axis=1), capped)
-        found["metacell"] = _growth_doubts(pair, fit.sizes[first], pair.growth, in_capped_type)
+        sources, targets, joint = fit.type_mass(types, first, last)
+        leaving = (normalised(joint, "source") * (sources[:, None] != targets)).sum(axis=1)
+        of_type = {
+            Doubt.AT_THE_CAP: at_the_cap(pair),
+            # The penalty then sets how many of the later cells are credited to a parent.
+            Doubt.MATURING: sources[(leaving > PRESENT_ABOVE) & pair.maturation_decided],
+        }
+        found["type"] = _growth_doubts(pair, present, n_cells, fit.type_growth(first, types), of_type)
+        commonest = pair.source_counts.argmax(axis=1)
+        found["metacell"] = _growth_doubts(pair, commonest, fit.sizes[first], pair.growth, of_type)
     return found
 
 
@@ -107,14 +115,16 @@ def _mean_time_step(fit: Fit, types: Labels) -> Floats:
     return divide(np.arange(len(shares)) @ shares, shares.sum(axis=0))
 
 
-def _growth_doubts(assessment: Assessment, n_cells: Ints, growth: Floats, capped: Mask) -> Ints:
+def _growth_doubts(
+    assessment: Assessment, kind: Ints, n_cells: Ints, growth: Floats, of_type: dict[Doubt, Ints]
+) -> Ints:
     return _first_of(
         {
             Doubt.NOT_CONVERGED: not assessment.pair.converged,
             Doubt.INDEPENDENT: is_independent(assessment),
             Doubt.HANDFUL: n_cells < HANDFUL,
             Doubt.DIES_OUT: growth < DIES_OUT,
-            Doubt.AT_THE_CAP: capped,
+            **{doubt: np.isin(kind, doubted) for doubt, doubted in of_type.items()},
         }
     )
 

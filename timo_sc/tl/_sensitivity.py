@@ -40,7 +40,7 @@ def sensitivity(
     """Find which transitions and growth rates survive other assumptions.
 
     Snapshots leave open how much of a change in shares is growth, and how much is movement between types. So the
-    course is solved again for the least movement, with mature cells held to outgrow the young ones of their family;
+    course is solved again for the least movement, with mature cells allowed to outgrow the young ones of their family;
     for the most, with the reverse; and on new metacells. If the result's model ignores maturity, the robust solution
     is added. Together with :func:`timo_sc.tl.bootstrap`, in either order, this gives the verdicts.
 

@@ -22,8 +22,6 @@ class Model:
     max_growth: float = math.inf
     remove_drift: bool = False
     maturation: float = 0.0
-    #: Whether losing maturity is penalised like gaining it.
-    two_sided: bool = False
     #: Whether clones are corrected for a sister not being an ancestor. The solver does not read it.
     correct_sisters: bool = True
     #: Whether cells and spans are followed through diffuse couplings. Nor does it read this.

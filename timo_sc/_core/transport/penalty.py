@@ -21,17 +21,16 @@ _MAX_STEPS = 100  # enough for bisection alone to reach rounding
 
 @dataclass(frozen=True)
 class Penalty:
-    """`maturity` is m - p · m, or None for no penalty on it, and `strength` is κ. If `two_sided`, a loss costs too."""
+    """`maturity` is m - p · m, or None for no penalty on it, and `strength` is κ."""
 
     growth: Growth
     maturity: Floats | None = None
     strength: float = 0.0
-    two_sided: bool = False
 
     def __call__(self, mass: Floats) -> float:
         """Give the penalty of some row sums."""
         gained = 0.0 if self.maturity is None else float(mass @ self.maturity)
-        return self.growth(mass) + self.strength / 2 * (gained if self.two_sided else max(gained, 0)) ** 2
+        return self.growth(mass) + self.strength / 2 * max(gained, 0) ** 2
 
     def tilted(self, gain: Floats) -> Penalty:
         """Give the penalty less gain · r, up to a constant."""
@@ -54,22 +53,21 @@ class Penalty:
         if (maturity := self.maturity) is None:
             growth = self.growth.tilted(gain, entropy=entropy)
             return Optimum(growth, growth.log_mass)
-        floor = -np.inf if self.two_sided else 0.0
         low, high, last_step = self.strength * maturity.min(), self.strength * maturity.max(), np.inf
         for _ in range(_MAX_STEPS):  # Newton's method, kept within a bracket
             growth = self.growth.tilted(gain - price * maturity, entropy=entropy)
             excess = float(growth.mass @ maturity) - price / self.strength
-            if price == floor and excess <= 0:
+            if price == 0 and excess <= 0:
                 return Optimum(growth, growth.log_mass)
             response = growth.response(maturity)
             slope = max(float(growth.mass @ (response * maturity)), 0) + 1 / self.strength
-            step = max(excess / slope, floor - price)
+            step = max(excess / slope, -price)
             # The second test sees shares that are too lopsided to respond yet.
             if abs(step) * max(np.abs(response).max(), np.ptp(maturity) / growth.families.rho) < _LINEAR:
                 break
             low, high = (price, high) if excess > 0 else (low, price)
             if not low <= price + step <= high or abs(step) > last_step / 2:
-                step = max((low + high) / 2, floor) - price
+                step = max((low + high) / 2, 0) - price
             price, last_step = price + step, abs(step)
         else:
             step = 0.0

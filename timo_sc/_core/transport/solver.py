@@ -207,4 +207,4 @@ def penalty_of(source: Marginal, model: Model, epsilon: float) -> Penalty:
     growth = Growth.of(np.maximum(source.mass, MIN_MASS), population, family, cap, rhos)
     if not model.maturation or source.maturity is None or not np.ptp(source.maturity):
         return Penalty(growth)
-    return Penalty(growth, source.maturity - source.mass @ source.maturity, model.maturation / epsilon, model.two_sided)
+    return Penalty(growth, source.maturity - source.mass @ source.maturity, model.maturation / epsilon)
