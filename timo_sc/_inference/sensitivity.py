@@ -173,7 +173,7 @@ def _tilted(course: Course, pair: int, tilt: float) -> Floats:
 
 
 def _within_the_shares(course: Course, estimate: Fit, pair: int, expected: Floats) -> Floats:
-    """Let growth explain a change of shares within a family, but not overshoot it: the surplus would have to move back."""
+    """Let growth explain a change of shares in a family, but not overshoot it: the surplus would have to move back."""
     family, population = course.maturity[pair].family, course.population_of(pair)
     early, late = estimate.chain.proportions[pair : pair + 2]
 
