@@ -126,3 +126,14 @@ def test_clouds_of_types_do_not_depend_on_the_order_of_the_cells(monkeypatch):
     orders = [np.random.default_rng(seed).permutation(1_200) for seed in range(4)]
     (clouds,) = {tuple(density_dip.of_types(points[order], types[order])) for order in orders}
     assert not set(clouds[:6]) & set(clouds[6:])
+
+
+@pytest.mark.parametrize("seed", [0, 1, 3])
+def test_the_last_cell_of_a_tail_is_no_population(seed):
+    points = cloud(1_800, 1.5 * np.repeat(np.arange(6), 300), seed, dims=10)
+    assert len(np.unique(names_by_day(np.split(points, 6)))) == 1
+
+
+def test_one_cell_that_really_is_the_later_type_stands_apart():
+    early, _ = populations(cloud(401, np.repeat([10, 0], [1, 400]), 0), cloud(400, 10, 1))
+    assert early[0] not in early[1:]

@@ -19,6 +19,8 @@ _SHALLOW = 0.75  # a dip to this share of the lower peak's density, or more, sep
 _N_NEAREST = 6  # the clouds that each is compared with
 _MOST_CELLS = 20_000  # of a time point; more would hardly change a density in 100 bins
 _SHORT = 0.75  # cells that get no further than this from their neighbours towards their own community are strays
+# The last one or two cells of a cloud's tail lie a few steps between neighbours beyond the rest, which is no dip.
+_LONE, _TAIL = 2, 8
 
 # Positions on the line between two clouds, whose middles are at 0 and 1. The density is a smoothed histogram.
 _BINS = np.linspace(-0.5, 1.5, 101)
@@ -114,9 +116,12 @@ def _dip(first: _Cloud, second: _Cloud, steps: Floats) -> float:
     start, end = _median(along[0]), _median(along[1])
     if end <= start:
         return 1.0
+    step = _median(np.abs(steps @ direction))
+    if min(map(len, along)) <= _LONE and along[1].min() - along[0].max() < _TAIL * step:
+        return 1.0
     counts = np.diff(np.sort(np.concatenate(along)).searchsorted(start + _BINS * (end - start)))
     # Communities are cut where cells happen to be sparse, so dips as narrow as the data's grain mean nothing.
-    bandwidth = max(_LEAST_BANDWIDTH, _GRAIN * _median(np.abs(steps @ direction)) / (end - start))
+    bandwidth = max(_LEAST_BANDWIDTH, _GRAIN * step / (end - start))
     density = np.exp(-_SQUARED_OFFSETS / (2 * bandwidth**2)) @ counts
     peak_before, peak_after = np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1]
     lower_peak = np.minimum(peak_before, peak_after)
