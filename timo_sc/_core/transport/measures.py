@@ -61,9 +61,11 @@ def orphans(source: Floats, target: Floats, drift: Floats, counts: sparse.csr_ar
     far = by_group > _SHARE_OF_RANDOM * random_cost
     if far.all() or not far.any():
         return np.empty(0, int), np.empty(0)
+    # The foremost cells of a continuum are far from the earlier ones too, but other late cells lie on the way.
+    on_the_way = cost.closest_cost(target[counts @ ~far > 0], target) @ counts / sizes < _SHARE_OF_RANDOM * random_cost
     others = np.repeat(closest, np.rint(counts @ ~far).astype(int))
     usual = max(float(np.median(others)), 1e-6 * random_cost, cost.rounding(source, target), 1e-300)
-    found = np.flatnonzero(far & (by_group > _TIMES_THE_MEDIAN * usual))
+    found = np.flatnonzero(far & ~on_the_way & (by_group > _TIMES_THE_MEDIAN * usual))
     return found, by_group[found] / usual
 
 
