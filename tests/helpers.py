@@ -97,7 +97,6 @@ def doubts_ignored():
             "the mean cost",
             "handful of cells",
             "may not fit",
-            "one continuum",
         ):
             warnings.filterwarnings("ignore", f".*{doubt}")
         yield

@@ -65,7 +65,7 @@ def test_a_saved_result_is_readable_without_the_package(full, tmp_path):
     assert subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True).split() == ["0", "0_0", "1.0"]
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_every_released_format_opens_whole(version):
     adata = ad.read_h5ad(Path(__file__).parent / "data" / f"format_{version}.h5ad")
     assert adata.uns["timo"]["format_version"] == version
@@ -75,7 +75,8 @@ def test_every_released_format_opens_whole(version):
     for name, expected in adata.uns["expected"].items():
         numbers = found[name].reset_index(drop=True).rename_axis(columns=None)[expected.columns]
         assert_same_tables({name: expected}, {name: numbers})
-    assert found["edges"].columns[4:8].tolist() == ["probability", "se", "ci_low", "ci_high"]  # as released
+    as_released = ["se", "ci_low", "ci_high"] if version < 3 else ["low", "high", "verdict"]
+    assert found["edges"].columns[5:8].tolist() == as_released
 
 
 def test_format_1_can_be_worked_on_and_gives_the_released_couplings(tmp_path):

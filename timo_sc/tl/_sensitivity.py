@@ -107,11 +107,11 @@ def sensitivity(
 
     Examples
     --------
-    >>> adata = tm.datasets.simulate(200)
-    >>> tm.tl.timo(adata, groupby="cell_type")
+    >>> adata = tm.datasets.simulate()
+    >>> tm.tl.timo(adata, groupby="cell_type", model="robust")
     >>> tm.tl.sensitivity(adata)
     >>> len(tm.get.table(adata, "sensitivity"))
-    5
+    4
     """
     changes = Changes(adata, copy=copy)
     threshold = arguments.within("threshold", threshold, 0, 1, closed=False)
