@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_limits
 from timo_sc._core.arrays import indicator
 from timo_sc._core.clustering import communities, neighbors
 from timo_sc._core.clustering.kmeans import kmeans
-from timo_sc._core.clustering.partition import START_ROUNDS
+from timo_sc._core.clustering.partition import KMEANS_ROUNDS
 
 GROUP_SIZES = (2_000, 15_000)
 K = neighbors.N_NEIGHBORS
@@ -69,7 +69,7 @@ def _kmeans_table(n):
     }
 
     def ours():
-        return kmeans(points, k, np.random.default_rng(0), START_ROUNDS)
+        return kmeans(points, k, np.random.default_rng(0), KMEANS_ROUNDS)
 
     return _compare(n, ours, ladders, lambda labels: -scatter(points, labels), 0.002)
 

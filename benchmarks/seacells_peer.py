@@ -11,14 +11,14 @@ from scipy import sparse
 from timo_sc._core.arrays import standardised
 from timo_sc._core.clustering import archetypes, neighbors
 from timo_sc._core.clustering.kmeans import kmeans
-from timo_sc._core.clustering.partition import START_ROUNDS
+from timo_sc._core.clustering.partition import KMEANS_ROUNDS
 
 
 def fit_ours(points, k):
     """The steps of `pp.metacells` for one block, keeping the kernel and the factors."""
     rng, points = np.random.default_rng(0), standardised(points)
     kernel = neighbors.adaptive_kernel(points, rng)
-    return kernel, archetypes.fit(kernel, kmeans(points, k, rng, START_ROUNDS), k)
+    return kernel, archetypes.fit(kernel, kmeans(points, k, rng, KMEANS_ROUNDS), k)
 
 
 def fit_package(points, k):

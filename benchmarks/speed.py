@@ -160,7 +160,7 @@ def approximation():
     for name, points in groups.items():
         points = standardised(points)
         kernel = neighbors.adaptive_kernel(points, rng, n_candidates=n)
-        whole = archetypes.fit(kernel, kmeans(points, k, rng, partition.START_ROUNDS), k)
+        whole = archetypes.fit(kernel, kmeans(points, k, rng, partition.KMEANS_ROUNDS), k)
         labels, archetype, share = _archetypes_in_blocks(points, k)
         ratios = {
             "objective": archetypes.Archetypes(kernel, archetype, share, k).update_cells() / whole.update_cells(),

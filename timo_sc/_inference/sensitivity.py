@@ -145,7 +145,8 @@ def other_fits(
             varied = _with_prior(varied, factors)
         if setting.metacells:
             recipe, within = recipe_for(grid.seed + setting.metacells)
-            recipe = replace(recipe, graining=setting.graining or recipe.graining)
+            # Any other compact metacells show how much hangs on the choice, and those of k-means are the quickest.
+            recipe = replace(recipe, graining=setting.graining or recipe.graining, method="kmeans")
             varied = variants.with_new_metacells(course, recipe, within, n_jobs)
         if setting.contrary_prior != 1:
             varied = _with_prior(course, _contrary(estimate, setting.contrary_prior))

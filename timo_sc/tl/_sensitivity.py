@@ -67,8 +67,8 @@ def sensitivity(
     graining
         Other numbers of cells per metacell to try.
     n_seeds
-        How many times to build the metacells again with another seed. Another tool's metacells, and single
-        cells, are compared with those of :func:`timo_sc.pp.metacells`.
+        How many sets of new metacells to try. Each is built by k-means with another seed, whatever made the
+        result's own.
     spans
         Further `(source, target)` pairs, any number of steps apart. Those that :func:`timo_sc.tl.bootstrap`
         has run on are always included.

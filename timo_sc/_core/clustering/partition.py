@@ -18,11 +18,11 @@ Method: TypeAlias = Literal["archetypes", "seacells", "kmeans"]
 
 # A block is one task. The time per cell grows with its size, while the borders between blocks of 3,000 cells cost
 # under 1% of the objective (`approximation` in the benchmarks).
-_BLOCK_CELLS = {"archetypes": 3_000, "kmeans": 40_000, "seacells": MAX_CELLS}
+_BLOCK_CELLS = {"archetypes": 3_000, "kmeans": 3_000, "seacells": MAX_CELLS}
 _BLOCK_METACELLS = 500
 _SPARE = 1.25  # k-means cuts unevenly, so a few more blocks spare most of them a second cut
 
-START_ROUNDS = 5  # of k-means, before the archetypes take over
+KMEANS_ROUNDS = 5  # more would lower the scatter by about 1%
 
 _SCHEDULE = ((100, 10), (1_000, 20), (10_000, 30), (100_000, 50), (math.inf, 75))
 
@@ -81,11 +81,11 @@ def partition(points: Floats, k: int, method: Method, seed: int) -> Ints:
     rng = np.random.default_rng(seed)
     points = standardised(points[order])
     if method == "kmeans":
-        labels[order] = kmeans(points, k, rng, rounds=30)
+        labels[order] = kmeans(points, k, rng, KMEANS_ROUNDS)
     elif method == "seacells" and n >= MIN_CELLS and np.ptp(points, axis=0).any():
         labels[order] = _split_to(points, seacells_labels(points, k, seed), k, rng)
     else:
-        labels[order] = archetypes.fit(adaptive_kernel(points, rng), kmeans(points, k, rng, START_ROUNDS), k).labels
+        labels[order] = archetypes.fit(adaptive_kernel(points, rng), kmeans(points, k, rng, KMEANS_ROUNDS), k).labels
     return labels
 
 
