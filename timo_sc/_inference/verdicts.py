@@ -22,7 +22,6 @@ from timo_sc._model.diagnostics import at_the_cap, is_independent
 from timo_sc._model.fit import Fit
 from timo_sc._model.maturity import CLEARLY_YOUNGER
 
-COLUMNS = ("low", "high", "verdict", "reason")
 #: Doublets and mislabelled cells alone make transitions of about this probability.
 PRESENT_ABOVE = 0.02
 #: The field's usual cut-off for drawing a transition at all.

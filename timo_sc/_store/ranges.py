@@ -75,11 +75,6 @@ def read_grid(result: Result) -> Grid:
     return Grid(**{field.name: np.asarray(entry["params"][field.name]).tolist() for field in fields(Grid)})
 
 
-def read_threshold(result: Result) -> float:
-    """Read the probability from which the stored `tl.sensitivity` counts an edge as present."""
-    return layout.plain(result.adata.uns[result.key]["sensitivity"]["params"])["threshold"]
-
-
 def _columns(stored: dict[str, Any], stable: Mask, order: Any) -> dict[str, Any]:
     columns = stored["low"], stored["high"], stable, np.array(FACTORS, object)[stored["factor"]]
     return {name: values[order] for name, values in zip(RANGE_COLUMNS, columns, strict=True)}
