@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+import threading
 from collections.abc import Iterable
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -24,6 +26,8 @@ _IF_ALL_MISSED = 100
 #: With more metacells in a pair, one solve takes as long as hundreds of predictions. Then k = 100 s², and 18% must do.
 _LARGE = 400
 _AT_ONCE = 32  # predictions; each takes 20 bytes for an entry of the coupling
+#: On fewer cells the time goes to Python itself, and threads that take turns finish sooner than those that compete.
+_FEW_CELLS, _TURN = 5_000, threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,15 @@ class Resampling:
 
     def replicates(self, numbers: range) -> list[Batch]:
         """Give some replicates of each span: predicted to first order, and solved as far as the predictions need it."""
+        is_small = all(len(problem.source.cells) < _FEW_CELLS for problem, _ in self.steps) and not self._is_large
+        with _TURN if is_small else nullcontext():
+            return self._replicates(numbers)
+
+    @property
+    def _is_large(self) -> bool:
+        return any(sum(solution.matrix.shape) > _LARGE for _, solution in self.steps)
+
+    def _replicates(self, numbers: range) -> list[Batch]:
         if len(numbers) <= 2 * _LEAST_SOLVED or not all(problem.responds(pair) for problem, pair in self.steps):
             return list(map(Batch, self._solved(numbers)))
         first_order = FirstOrder(self.times, self.steps, self.spans)
@@ -65,8 +78,7 @@ class Resampling:
         """Solve the more, the larger the share of the variance that predictions miss."""
         if not batch.solved.converged.all():  # no prediction tells which others would fail
             return n_replicates
-        is_large = any(sum(solution.matrix.shape) > _LARGE for _, solution in self.steps)
-        share = batch.unexplained() ** (2 if is_large else 1)
+        share = batch.unexplained() ** (2 if self._is_large else 1)
         return min(math.ceil(share * max(_IF_ALL_MISSED, n_replicates / 5)), n_replicates)
 
     def _solved(self, numbers: range) -> list[Estimates]:
