@@ -78,13 +78,13 @@ def _population(seed, n_components, n_types):
     return types, means, rng.poisson(10, (3, n_components)) + 1
 
 
-def _solved_course(types, means, counts, noise, rng, *, model, rebuilt=False):
+def _solved_course(types, means, counts, noise, rng, *, model, maturation, rebuilt=False):
     time, component = (np.repeat(index.ravel(), counts.ravel()) for index in np.indices(counts.shape))
     obs = pd.DataFrame({"time": time, "cell_type": types[component], "component": component}).rename(index=str)
     adata = AnnData(obs=obs, obsm={"X_pca": means[time, component] + rng.normal(0, noise, (len(time), 30))})
     options = {"graining": 30} if rebuilt else {"metacell_key": "component"}
-    if "maturation" in inspect.signature(tm.tl.timo).parameters:  # the model that 0.2.0 has too
-        options["maturation"] = 0
+    if "maturation" in inspect.signature(tm.tl.timo).parameters:
+        options["maturation"] = maturation
     with warnings.catch_warnings(action="ignore"):
         tm.tl.timo(adata, groupby="cell_type", model=model, n_jobs=1, **options)
     return adata
@@ -99,15 +99,18 @@ def _quantities(adata):
     return pd.concat(tables, names=["quantity", "row"]).rename(columns={"probability": "value"})
 
 
-def _course_hits(population, n_datasets, n_components, n_types, model, rebuilt):
+def _course_hits(population, n_datasets, n_components, n_types, model, rebuilt, maturation=0):
+    """Without maturation, the robust model is one that 0.2.0 has too."""
     (types, means, weights), rng = (
         _population(population, n_components, n_types),
         np.random.default_rng([population, 1]),
     )
-    truth = _quantities(_solved_course(types, means, weights, 0, rng, model=model))["value"]
+    # Families are read from the spread of the cells. Where they count, the truth is a huge sample with its noise.
+    exact = (weights, 0) if maturation == 0 else (200 * weights, 1)
+    truth = _quantities(_solved_course(types, means, *exact, rng, model=model, maturation=maturation))["value"]
     for dataset in range(n_datasets):
         counts = rng.multinomial(30 * n_components, weights / weights.sum(axis=1, keepdims=True))
-        adata = _solved_course(types, means, counts, 1, rng, model=model, rebuilt=rebuilt)
+        adata = _solved_course(types, means, counts, 1, rng, model=model, maturation=maturation, rebuilt=rebuilt)
         with warnings.catch_warnings(action="ignore"):
             tm.tl.bootstrap(adata, n_boot=200, spans=[(0, 2)], rng=dataset, n_jobs=1)
         table = _quantities(adata)
@@ -150,6 +153,13 @@ def course_intervals():
         "rebuilt metacells, paper": (range(8, 16), 3, 20, 3, "paper", True),
     }
     _beside_release("course_coverage", _course_coverage, settings)
+
+
+def maturing_intervals():
+    """The robust model as it comes. Its replicates keep the estimate's maturity, which varies between data sets."""
+    table = _course_coverage(range(8), 3, 20, 3, "robust", False, None)
+    report("maturing_coverage", table)
+    require(table["coverage"].mean() >= LEAST_COVERAGE, f"maturing: a mean coverage of {LEAST_COVERAGE}")
 
 
 def large_intervals():
@@ -237,6 +247,7 @@ BENCHMARKS = [
     convergence,
     intervals,
     course_intervals,
+    maturing_intervals,
     large_intervals,
     conditions,
     shuffled_conditions,
