@@ -149,14 +149,13 @@ def assert_same_tables(first, second):
 def blobs(course, seed=0, dims=10, sd=0.5):
     """Gaussian blobs from {time: {type: (n_cells, *leading coordinates)}}, in `obs["time"]` and `obs["kind"]`."""
     rows = [
-        (time, kind, *centre)
+        (time, kind, *centre, *[0.0] * (dims - len(centre)))
         for time, kinds in course.items()
         for kind, (n, *centre) in kinds.items()
         for _ in range(n)
     ]
     table = pd.DataFrame(rows).rename(index="c{}".format)
-    points = np.random.default_rng(seed).normal(0, sd, (len(rows), dims))
-    points[:, : table.shape[1] - 2] += table.iloc[:, 2:].fillna(0).to_numpy()
+    points = np.random.default_rng(seed).normal(0, sd, (len(rows), dims)) + table.iloc[:, 2:].to_numpy()
     return AnnData(obs=table.iloc[:, :2].set_axis(["time", "kind"], axis=1), obsm={"X_pca": points})
 
 
