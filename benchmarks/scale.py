@@ -150,8 +150,11 @@ def _embryo_answer(path):
 
 
 def _embryo_on_one_machine(path):
+    import psutil
+
     adata, rows = _embryo_answer(path)
-    return rows + _measured(_uses(adata))
+    held = psutil.Process().memory_info().rss / 1e9
+    return [*rows, {"step": "held after those", "peak GB": held}, *_measured(_uses(adata))]
 
 
 def _embryo_on_dask(path):

@@ -8,6 +8,7 @@ from contextlib import closing
 from dataclasses import replace
 from functools import cached_property, partial
 from itertools import islice, pairwise
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -46,6 +47,7 @@ class Resampler:
     def __init__(self, course: Course, result: Fit, types: obs.Labels, samples: obs.Labels | None, seed: int) -> None:
         self.course, self.result, self.types, self.samples, self._seed = course, result, types, samples, seed
         self._orders: dict[int, Ints] = {}
+        self._sorted_points: WeakValueDictionary[int, Floats] = WeakValueDictionary()
         self._sample: Ints | None = None
         self._in_one_unit: list[str] = []
         self._left_out: dict[str, list[str]] = defaultdict(list)
@@ -86,7 +88,7 @@ class Resampler:
         censuses, steps = {}, []
         for first, last in pairwise(times):
             problem = pose(self.course, self.result.model, first, last, with_points=True)
-            source, target = problem.source.take(self._order(first)), problem.target.take(self._order(last))
+            source, target = self._sorted(first, problem.source), self._sorted(last, problem.target)
             for time, side in ((first, source), (last, target)):
                 if time not in censuses:
                     censuses[time] = self._census(time, side, None)
@@ -162,6 +164,13 @@ class Resampler:
         if time not in self._orders:
             self._orders[time] = order_by_label(self.course.embedding.at(time), self.course.codes[time])
         return self._orders[time]
+
+    def _sorted(self, time: int, side: Snapshot) -> Snapshot:
+        """Sort a snapshot. The pairs before and after a time point share one copy of its points, if they can."""
+        side = side.take(self._order(time))
+        if self.course.embedding.per_pair or side.points is None:
+            return side
+        return replace(side, points=self._sorted_points.setdefault(time, side.points))
 
     def _of_arm(self, time: int, side: Snapshot, arm: Arm) -> Snapshot:
         order = self._order(time)
