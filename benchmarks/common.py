@@ -1,5 +1,6 @@
 """Timing, reporting, and where the real data lie."""
 
+import functools
 import io
 import os
 import subprocess
@@ -60,18 +61,23 @@ def isolated(function, *args):
 
 def isolated_in_release(function, *args):
     """Like `isolated`, with the package as it was at `RELEASE`, or as in the checkout that TIMO_SC_BASELINE names."""
-    with tempfile.TemporaryDirectory() as folder:
-        checkout = os.environ.get("TIMO_SC_BASELINE", folder)
-        if checkout == folder:
-            command = ["git", "archive", RELEASE, "timo_sc"]
-            archive = subprocess.run(command, cwd=RESULTS.parents[1], stdout=subprocess.PIPE, check=True).stdout
-            with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-                files.extractall(folder, filter="data")
-        sys.path.insert(0, checkout)  # a new process inherits the search path
-        try:
-            return isolated(_from_checkout, checkout, function, *args)
-        finally:
-            sys.path.remove(checkout)
+    checkout = os.environ.get("TIMO_SC_BASELINE") or _unpacked_release().name
+    sys.path.insert(0, checkout)  # a new process inherits the search path
+    try:
+        return isolated(_from_checkout, checkout, function, *args)
+    finally:
+        sys.path.remove(checkout)
+
+
+@functools.cache
+def _unpacked_release():
+    """One folder for the whole run, since numba finds its compiled code by the path of the source."""
+    command = ["git", "archive", RELEASE, "timo_sc"]
+    archive = subprocess.run(command, cwd=RESULTS.parents[1], stdout=subprocess.PIPE, check=True).stdout
+    folder = tempfile.TemporaryDirectory()  # removed when the run ends
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder.name, filter="data")
+    return folder
 
 
 def _from_checkout(checkout, function, *args):

@@ -20,11 +20,9 @@ def _main_job():
 
 def first_call():
     rows = []
-    # The release is unpacked anew for each process, so its later processes would compile again.
-    plan = [("0.2.0", isolated_in_release, ["first"]), ("this", isolated, ["first", "later"])]
-    for version, run, processes in plan:
+    for version, run in (("0.2.0", isolated_in_release), ("this", isolated)):
         with tempfile.TemporaryDirectory() as cache, mock.patch.dict(os.environ, NUMBA_CACHE_DIR=cache):
-            rows += [{"version": version, "process": process, **run(_main_job)} for process in processes]
+            rows += [{"version": version, "process": process, **run(_main_job)} for process in ("first", "later")]
     table = pd.DataFrame(rows)
     report("first_call", table)
     released, now = table.query("process == 'first'")["CPU s"]
