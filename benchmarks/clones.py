@@ -128,7 +128,7 @@ def clones_curve(shares=(0.01, 0.03, 0.1, 0.3, 1), marks=(0, 1, 3, 6)):
 
 
 def clones_variants():
-    """Other models and inputs on random trees; and the clonal course with more cells."""
+    """Other models and inputs on random trees; and both kinds of course with more cells."""
     rows = []
     for seed in trees.REPORTED_SEEDS:
         truth = truths.tree(seed)
@@ -136,6 +136,7 @@ def clones_variants():
         for name, options in {"paper's model": {"model": "paper"}, "known lineage": {"allowed": descendants}}.items():
             rows.append(_both(f"trees, {name}", truth, **options))
         rows.append(_both("trees, no labels", truths.tree(seed), labels=False))
+        rows.append(_both("trees, 6,000 cells a day", truths.tree(seed, n_cells=6_000)))
     for seed in range(3):
         for scale in (1, 10):
             truth = clonal_course.course(4_000 * scale, 2_000 * scale, seed)
