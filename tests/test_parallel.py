@@ -83,6 +83,11 @@ def blas_threads():
 
 @pytest.fixture
 def _two_blas_threads():
+    # When a task of an earlier test has failed, those beside it still run to their end, and hold the limit until then.
+    deadline = time.monotonic() + 30
+    while parallel._shared_limit._callers:
+        assert time.monotonic() < deadline, "an earlier call never lifted its limit"
+        time.sleep(0.01)
     elsewhere = parallel._SharedLimit._on_new_thread
     limit = elsewhere(partial(threadpool_limits, 2, "blas"))
     if blas_threads() != {2}:
